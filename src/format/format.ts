@@ -1,0 +1,31 @@
+import type { Change } from '../capture/change.ts';
+import type { Table } from '../catalog/table.ts';
+import { HypertailError } from '../errors.ts';
+import type { Message } from '../sinks/sink.ts';
+
+/** Turns changes into what a sink sends. The same change always gives the same number of messages. */
+export interface Format {
+  /**
+   * Called before `encode`, for every change. Returns a promise only when the change needs I/O first, as to
+   * register a schema; the promise rejects with a `HypertailError`, and is asked for again if that is retryable.
+   */
+  prepare(change: Change, signal: AbortSignal): Promise<void> | undefined;
+  /**
+   * Appends none (filtered out), one or several messages. The first has the change's id, and each further one that
+   * id with `.1`, `.2` and so on. Throws `UnencodableError` when the change can never be expressed.
+   */
+  encode(change: Change, out: Message[]): void;
+  /** Throws when the configuration cannot work for these tables, as when two would share a topic by accident. */
+  validate(tables: readonly Table[]): void;
+}
+
+/** A change that the format can never express. It stops the stream, or goes to the dead-letter topic. */
+export class UnencodableError extends HypertailError {
+  /** The change's values as PostgreSQL's text, in JSON, with the table's column rules applied. Never logged. */
+  readonly salvage: string;
+
+  constructor(message: string, options: { remedy: string; salvage: string; cause?: unknown }) {
+    super(message, options);
+    this.salvage = options.salvage;
+  }
+}

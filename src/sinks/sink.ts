@@ -1,0 +1,76 @@
+import { HypertailError } from '../errors.ts';
+import type { Logger } from '../logger.ts';
+
+export interface Message {
+  /** Unique, and the same when the stream is replayed: what a receiver drops repeats by. */
+  id: string;
+  topic: string;
+  /** A string is JSON. */
+  key: string | Uint8Array | null;
+  /** A string is JSON; null is a tombstone. */
+  value: string | Uint8Array | null;
+  /** Often one object shared by many messages: do not change it. */
+  headers: Readonly<Record<string, string>> | null;
+  /** `schema.table`, for errors and metrics; empty when the message has no table. */
+  table: string;
+  /** Overrides the partitioner, where the sink has partitions. */
+  partition?: number;
+  /** Set under exactly-once delivery: opaque ASCII that the sink stores with the message. */
+  position?: string;
+}
+
+export interface Sink {
+  /** Connects, and proves as far as it can that writes would be accepted. Called again after `close`. */
+  open(signal: AbortSignal): Promise<void>;
+  /**
+   * Resolves when every message is durable, in order. Only one call is pending at a time. The sink does not retry:
+   * it rejects with a `SinkError`, and after a retryable one the pipeline closes it, opens it and writes again.
+   * Rejects promptly when the signal aborts, and in bounded time when the server has gone silent.
+   */
+  write(batch: readonly Message[], signal: AbortSignal): Promise<void>;
+  /**
+   * Only in a sink that can deliver exactly once, where `write` stores each message's `position` atomically with it.
+   * Called after `open`: fences older instances, then gives the position of the last durable message, if any.
+   */
+  resume?(signal: AbortSignal): Promise<string | null>;
+  /** Never rejects, and may be called in any state. */
+  close(): Promise<void>;
+}
+
+export interface SinkContext {
+  log: Logger;
+  /** Names this stream among others that share the broker: the same across restarts, standbys and failovers. */
+  streamId: string;
+  /** `topic.prefix`. */
+  topicPrefix: string;
+  /** Set by `check`, which must create nothing on the server. */
+  readOnly: boolean;
+}
+
+export interface SinkErrorOptions {
+  /** `retry`: an outage. `fatal`: a setting or a right is wrong. `rejected`: one message will never be taken. */
+  kind: 'retry' | 'fatal' | 'rejected';
+  remedy: string;
+  /** How many messages at the start of the batch are known to be durable. */
+  delivered?: number;
+  /** With `rejected`: the index in the batch of the message that was refused. */
+  index?: number;
+  /** The least time to wait before the retry, when the server named one. */
+  retryAfterMs?: number;
+  cause?: unknown;
+}
+
+export class SinkError extends HypertailError {
+  readonly kind: SinkErrorOptions['kind'];
+  readonly delivered: number;
+  readonly index: number;
+  readonly retryAfterMs: number;
+
+  constructor(message: string, options: SinkErrorOptions) {
+    super(message, { remedy: options.remedy, retryable: options.kind === 'retry', cause: options.cause });
+    this.kind = options.kind;
+    this.delivered = options.delivered ?? 0;
+    this.index = options.index ?? this.delivered;
+    this.retryAfterMs = options.retryAfterMs ?? 0;
+  }
+}
