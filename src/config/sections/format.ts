@@ -1,14 +1,60 @@
-import { choice, flag, integer, optionalFlag, section, text } from '../fields.ts';
+import { z } from 'zod';
+import { choice, flag, integer, list, named, optionalFlag, patterns, secret, section, text } from '../fields.ts';
 
 export const topic = section({
   prefix: text('The start of every topic name.', 'timescaledb'),
   namingstrategy: section({ type: choice('How topics are named.', ['debezium'], 'debezium') }),
+  aggregates: z.enum(['view', 'materialization']).optional().meta({
+    description:
+      'What a continuous aggregate is named after. When absent: its materialization in the classic format, its view in Debezium’s.',
+  }),
+});
+
+const debezium = section({
+  decimal: choice('How `numeric` and `money` are written.', ['precise', 'double', 'string'], 'precise'),
+  time: choice(
+    'How dates, times and timestamps are written.',
+    ['adaptive', 'adaptive_time_microseconds', 'connect', 'microseconds', 'nanoseconds', 'isostring', 'structured'],
+    'adaptive',
+  ),
+  binary: choice('How `bytea` is written.', ['bytes', 'base64', 'base64-url-safe', 'hex'], 'bytes'),
+  hstore: choice('How `hstore` is written.', ['json', 'map'], 'json'),
+  interval: choice('How `interval` is written.', ['numeric', 'string'], 'numeric'),
+  placeholder: text('Stands for a large value that an update left unchanged.', '__debezium_unavailable_value'),
+  transactions: flag('Send BEGIN and END events, and number each event within its transaction.', false),
+  headers: section({
+    context: flag('Add the `__debezium.context.*` headers.', true),
+    chunk: flag('Add the `__debezium_timescaledb_*` headers, which name a row’s chunk.', true),
+  }),
+});
+
+const rules = named({
+  tables: section(patterns('tables that the rule applies to')),
+  topic: text('A template for the topic, in which `{prefix}`, `{schema}` and `{table}` are replaced.'),
+  key: list('The columns of the key, in place of the primary key.'),
+  exclude: list('Columns to leave out.'),
+  mask: list('Columns whose values are replaced by asterisks.'),
+  hash: list('Columns whose values are replaced by their HMAC-SHA256 under `salt`.'),
+  salt: secret('The secret for `hash`.'),
+  strict: flag('Stop when a table lacks a column of `exclude`, `mask` or `hash`, as it does after a rename.', true),
 });
 
 /** The keys of `sink` that shape events. */
 export const eventKeys = {
   format: choice('The shape of the events.', ['classic', 'debezium'], 'classic'),
-  schemas: flag('Wrap each key and value with its schema.', true),
+  encoding: choice('How keys and values are serialized. Avro needs the Debezium format.', ['json', 'avro'], 'json'),
+  schemas: flag('Wrap each JSON key and value with its schema.', true),
   tombstone: optionalFlag('Follow each delete with a tombstone. Off in the classic format, on in Debezium’s.'),
-  heartbeat: section({ interval: integer('Milliseconds between heartbeat events; 0 sends none.', 0) }),
+  heartbeat: section({
+    interval: integer('Milliseconds between heartbeat events; 0 sends none.', 0),
+    topic: text('The topic of heartbeats, in which `{prefix}` is replaced.', '__debezium-heartbeat.{prefix}'),
+  }),
+  debezium,
+  registry: section({
+    url: text('A Confluent-compatible schema registry, for Avro.'),
+    username: text('The user for basic authentication.'),
+    password: secret('The password for basic authentication.'),
+    timeout: integer('Seconds to wait for an answer.', 10, 1, 3600),
+  }),
+  rules,
 };
