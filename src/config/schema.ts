@@ -1,6 +1,8 @@
 import { z } from 'zod';
 import { list, section } from './fields.ts';
+import { filters } from './sections/filters.ts';
 import { eventKeys, topic } from './sections/format.ts';
+import { internal, logging, stats } from './sections/operations.ts';
 import { deliveryKeys } from './sections/sinks.ts';
 import { postgresql, statestorage, timescaledb } from './sections/source.ts';
 
@@ -9,8 +11,11 @@ export const configSchema = z.object({
   timescaledb,
   topic,
   statestorage,
-  sink: section({ ...deliveryKeys, ...eventKeys }),
+  sink: section({ ...deliveryKeys, ...eventKeys, filters }),
   plugins: list('Paths of modules that add sinks.'),
+  logging,
+  stats,
+  internal,
 });
 
 export type Config = z.infer<typeof configSchema>;

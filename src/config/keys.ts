@@ -1,0 +1,84 @@
+import { z } from 'zod';
+
+/** What a schema's `.meta()` may say about a key. */
+interface Notes {
+  description?: string;
+  secret?: boolean;
+  /** Other spellings of a choice's values. */
+  aliases?: Record<string, string>;
+  /** A wrong value is a warning and the default applies, because the classic tool ran with such files. */
+  lenient?: boolean;
+}
+
+export interface Leaf extends Notes {
+  /** `other` is whatever only the schema itself can judge; it gets the value as written. */
+  kind: 'text' | 'flag' | 'integer' | 'number' | 'choice' | 'other';
+  schema: z.ZodType;
+  values: readonly string[];
+  min: number;
+  max: number;
+}
+
+export interface List extends Notes {
+  kind: 'list';
+  schema: z.ZodType;
+  item: KeyNode;
+}
+
+export interface Section extends Notes {
+  kind: 'section';
+  /** By lower-case name. */
+  children: ReadonlyMap<string, { name: string; node: KeyNode }>;
+  /** What names of the user's choosing hold, where there may be any. */
+  named: KeyNode | null;
+}
+
+export type KeyNode = Leaf | List | Section;
+
+/** The tree of keys in a schema. Files, environment, redaction and the reference are all driven by it. */
+export function keyTree(schema: z.ZodType): KeyNode {
+  let inner = schema;
+  let notes: Notes = { ...schema.meta() };
+  for (let next = unwrap(inner); next; next = unwrap(inner)) {
+    inner = next;
+    notes = { ...inner.meta(), ...notes };
+  }
+  if (inner instanceof z.ZodObject) {
+    const children = Object.entries<z.ZodType>(inner.shape).map(
+      ([name, child]) => [name.toLowerCase(), { name, node: keyTree(child) }] as const,
+    );
+    const rest = inner.def.catchall;
+    const named = rest && !(rest instanceof z.ZodNever) ? keyTree(rest as z.ZodType) : null;
+    return { ...notes, kind: 'section', children: new Map(children), named };
+  }
+  if (inner instanceof z.ZodRecord) {
+    return { ...notes, kind: 'section', children: new Map(), named: keyTree(inner.valueType as z.ZodType) };
+  }
+  if (inner instanceof z.ZodArray) return { ...notes, kind: 'list', schema, item: keyTree(inner.element as z.ZodType) };
+  const leaf: Leaf = { ...notes, kind: 'other', schema, values: [], min: -Infinity, max: Infinity };
+  if (inner instanceof z.ZodEnum) return { ...leaf, kind: 'choice', values: inner.options.map(String) };
+  if (inner instanceof z.ZodBoolean) return { ...leaf, kind: 'flag' };
+  if (inner instanceof z.ZodNumber) {
+    const kind = inner.format?.includes('int') ? 'integer' : 'number';
+    return { ...leaf, kind, min: inner.minValue ?? -Infinity, max: inner.maxValue ?? Infinity };
+  }
+  return inner.def.type === 'string' ? { ...leaf, kind: 'text' } : leaf;
+}
+
+function unwrap(schema: z.ZodType): z.ZodType | undefined {
+  if (schema instanceof z.ZodPipe) return (schema.in instanceof z.ZodTransform ? schema.out : schema.in) as z.ZodType;
+  return (schema.def as { innerType?: z.ZodType }).innerType;
+}
+
+/** Stands for a name of the user's choosing in a listed path. */
+export const ANY_NAME = 'NAME';
+
+export function* allKeys(node: KeyNode, path: string[] = []): Generator<{ path: string[]; node: KeyNode }> {
+  if (path.length > 0) yield { path, node };
+  if (node.kind !== 'section') return;
+  for (const child of node.children.values()) yield* allKeys(child.node, [...path, child.name]);
+  if (node.named) yield* allKeys(node.named, [...path, ANY_NAME]);
+}
+
+export const isTable = (value: unknown): value is Record<string, unknown> =>
+  typeof value === 'object' && value !== null && [null, Object.prototype].includes(Object.getPrototypeOf(value));

@@ -1,0 +1,99 @@
+import { isTable, type KeyNode, type Leaf, type List } from './keys.ts';
+
+/** A value that does not fit its key. The message completes "KEY …" and never repeats the value. */
+export class WrongValue extends Error {}
+
+const FLAGS = new Map([
+  ...['true', 'yes', 'on', 'y', 't', '1'].map((word) => [word, true] as const),
+  ...['false', 'no', 'off', 'n', 'f', '0'].map((word) => [word, false] as const),
+]);
+
+export const parseFlag = (word: string): boolean | undefined => FLAGS.get(word.trim().toLowerCase());
+
+/**
+ * Turns what a file or a variable holds into the key's type. Undefined means unset: as in the classic tool that is
+ * what an empty value means, and a 0 where 0 has no meaning of its own.
+ */
+export function convert(node: KeyNode, raw: unknown): unknown {
+  if (raw === null || raw === undefined || raw === '') return undefined;
+  if (node.kind === 'section' || node.kind === 'other') return plain(raw, 0);
+  if (node.kind === 'list') return toList(node, raw);
+  const value = typeof raw === 'object' ? undefined : toScalar(node, raw);
+  if (value === 0 && node.min > 0) return undefined;
+  if (value === undefined || (typeof value === 'number' && (value < node.min || value > node.max))) {
+    throw new WrongValue(`must be ${expectation(node)}`);
+  }
+  return value;
+}
+
+function toScalar(leaf: Leaf, raw: unknown): string | number | boolean | undefined {
+  const text = String(raw);
+  if (text.includes('\uFFFD')) throw new WrongValue('has bytes that are not UTF-8, so save the file as UTF-8');
+  switch (leaf.kind) {
+    case 'flag':
+      return parseFlag(text);
+    case 'choice': {
+      const word = text.trim().toLowerCase();
+      const alias = Object.entries(leaf.aliases ?? {}).find(([spelling]) => spelling === word);
+      return alias?.[1] ?? leaf.values.find((value) => value.toLowerCase() === word);
+    }
+    case 'integer':
+    case 'number':
+      return toNumber(leaf, text.trim());
+    default:
+      // A TOML float has lost its spelling: 1.50 would become "1.5".
+      return typeof raw === 'number' ? undefined : text;
+  }
+}
+
+function toNumber(leaf: Leaf, text: string): number | undefined {
+  // "1.000" is a thousand in much of the world.
+  if (text === '' || (leaf.kind === 'integer' && /^[1-9]\d{0,2}\.000$/.test(text))) return undefined;
+  const value = Number(text.replace(/(?<=\d)_(?=\d)/g, ''));
+  return (leaf.kind === 'integer' ? Number.isSafeInteger(value) : Number.isFinite(value)) ? value : undefined;
+}
+
+function toList(list: List, raw: unknown): unknown[] | undefined {
+  const items = typeof raw === 'string' ? splitList(raw.trim()) : raw;
+  if (!Array.isArray(items)) throw new WrongValue('must be a list, such as ["a", "b"]');
+  const values = items.map((item, index) => {
+    try {
+      return convert(list.item, item);
+    } catch (error) {
+      throw error instanceof WrongValue ? new WrongValue(`item ${index + 1} ${error.message}`) : error;
+    }
+  });
+  const given = values.filter((value) => value !== undefined);
+  return given.length > 0 ? given : undefined;
+}
+
+/** A JSON array, or items between commas. A comma in double quotes belongs to a table's name. */
+function splitList(text: string): unknown {
+  if (/^\[\s*["'\]]/.test(text)) {
+    try {
+      return JSON.parse(text);
+    } catch {
+      return undefined;
+    }
+  }
+  return (text.match(/(?:"[^"]*"|[^,])+/g) ?? []).map((item) => item.trim());
+}
+
+const MAX_DEPTH = 32;
+
+/** For keys without a type: as written, with TOML's integers as numbers. */
+function plain(raw: unknown, depth: number): unknown {
+  if (depth > MAX_DEPTH) throw new WrongValue(`is nested more than ${MAX_DEPTH} deep`);
+  if (typeof raw === 'bigint') return Number.isSafeInteger(Number(raw)) ? Number(raw) : String(raw);
+  if (Array.isArray(raw)) return raw.map((item) => plain(item, depth + 1));
+  if (!isTable(raw)) return raw;
+  return Object.fromEntries(Object.entries(raw).map(([key, value]) => [key, plain(value, depth + 1)]));
+}
+
+function expectation({ kind, values, min, max }: Leaf): string {
+  if (kind === 'flag') return 'true or false';
+  if (kind === 'choice') return `one of ${values.join(', ')}`;
+  if (kind === 'text') return 'text in quotes';
+  const range = Number.isFinite(min) && Number.isFinite(max) ? ` from ${min} to ${max}` : '';
+  return `${kind === 'integer' ? 'a whole number' : 'a number'}${range}, in digits with no unit or separator`;
+}
