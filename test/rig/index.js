@@ -1,0 +1,11 @@
+export { nats, redis } from './brokers.js';
+export { certificates } from './certificates.js';
+export { uniqueName, withUrl } from './database.js';
+export { debianTool } from './debian.js';
+export { java, mavenClasspath, SMALL_JVM } from './java.js';
+export { KAFKA_VERSION, kafka } from './kafka.js';
+export { freePort } from './ports.js';
+export { hasPostgres, postgres } from './postgres.js';
+export { capture, launch, run, scratchFolder, stopAll } from './processes.js';
+export { proxy } from './proxy.js';
+export { GiveUp, waitFor } from './wait.js';
