@@ -1,0 +1,187 @@
+import type { Attribute, PgType } from '../../catalog/table.ts';
+import {
+  type Codec,
+  checkedInt64,
+  type Encode,
+  encodeBoolean,
+  encodeHstore,
+  INFINITY_WORDS,
+  INT32_ENDS,
+  INT64_ENDS,
+  lookupName,
+  orInfinity,
+  underlying,
+  verbatim,
+} from '../codec.ts';
+import { quote, quotePlain } from '../json.ts';
+import { type Elements, parseArray, parseMultirange, parseRange, parseRecord, type Range } from '../text/containers.ts';
+import { bigEndianWkb, ewkbBytes, sridOf } from '../text/ewkb.ts';
+import { generalNotation, isSpecial, trimFraction, withoutExponent } from '../text/numbers.ts';
+import {
+  epochDays,
+  epochSeconds,
+  fraction,
+  infinitySign,
+  intervalMicros,
+  inUnits,
+  isoDate,
+  isoTimestamp,
+  utcClock,
+} from '../text/temporal.ts';
+import { canonicalJson } from './json-text.ts';
+
+export interface ClassicSchema {
+  type: string;
+  [member: string]: unknown;
+}
+
+type ClassicCodec = Codec<ClassicSchema>;
+
+const codec = (type: string, encode: Encode, more?: object): ClassicCodec => ({ schema: { type, ...more }, encode });
+const semantic = (name: string, encode: Encode) => codec('string', encode, { name: `io.debezium.data.${name}` });
+
+export const TEXT = codec('string', quote);
+
+const float: Encode = (text) => (isSpecial(text) ? quotePlain(text) : text);
+const numeric: Encode = (text) => (isSpecial(text) ? quotePlain(text) : trimFraction(text));
+const micros = (text: string) => fraction(text).padEnd(6, '0');
+
+function rfc3339(text: string): string {
+  // Nearly every row of a hypertable comes this way: a four-digit year, which PostgreSQL prints almost as wanted.
+  if (text[10] === ' ' && text.endsWith('+00')) return `${text.slice(0, 10)}T${text.slice(11, -3)}Z`;
+  return `${isoTimestamp(text, '')}Z`;
+}
+
+const address = codec('string', (text) =>
+  quotePlain(text.includes('/') ? text : `${text}/${text.includes(':') ? 128 : 32}`),
+);
+
+/** PostgreSQL prints a `"char"` above 127 in octal. */
+const oneByte: Encode = (text) =>
+  quote(text.length === 4 ? String.fromCharCode(Number.parseInt(text.slice(1), 8)) : text);
+
+const shape = codec('string', (text) => quotePlain(text.replace(/\d(?:\.\d{1,17})?e[+-]\d+/g, withoutExponent)));
+
+const postgis = codec(
+  'struct',
+  (text) => {
+    const ewkb = ewkbBytes(text);
+    return `{"wkb":"${bigEndianWkb(ewkb).toString('base64')}","srid":${sridOf(ewkb) ?? 0}}`;
+  },
+  {
+    fields: [
+      { type: 'string', field: 'wkb', index: 0 },
+      { type: 'int32', field: 'srid', index: 1 },
+    ],
+  },
+);
+
+const json = semantic('Json', (text) => quote(canonicalJson(text)));
+const int64 = codec('int64', verbatim);
+
+const SCALARS = new Map<string, ClassicCodec>(
+  Object.entries({
+    bool: codec('boolean', encodeBoolean),
+    int2: codec('int16', verbatim),
+    int4: codec('int32', verbatim),
+    int8: int64,
+    oid: int64,
+    xid: int64,
+    cid: int64,
+    float4: codec('float32', float),
+    float8: codec('float64', float),
+    numeric: codec('float64', numeric),
+    char: codec('string', oneByte),
+    bytea: codec('string', (text) => quotePlain(text.slice(2))),
+    date: codec(
+      'int32',
+      orInfinity(INT32_ENDS, (text) => String(epochDays(text))),
+    ),
+    time: codec('string', (text) => `"${text.slice(0, 8)}.${micros(text)}"`),
+    timetz: codec('string', (text) => `"${utcClock(text)}.${micros(text)}"`),
+    timestamp: codec(
+      'int64',
+      orInfinity(INT64_ENDS, (text) => inUnits(epochSeconds(text), fraction(text), 3)),
+    ),
+    timestamptz: codec(
+      'string',
+      orInfinity(INFINITY_WORDS, (text) => quotePlain(rfc3339(text))),
+    ),
+    interval: codec(
+      'int64',
+      orInfinity(INT64_ENDS, (text) => checkedInt64(String(intervalMicros(text)))),
+    ),
+    uuid: semantic('Uuid', quotePlain),
+    xml: semantic('Xml', quote),
+    json,
+    jsonb: json,
+    inet: address,
+    cidr: address,
+    ...Object.fromEntries(['point', 'lseg', 'box', 'path', 'polygon', 'line', 'circle'].map((name) => [name, shape])),
+    // Misspelt as the classic tool's consumers know it.
+    'extension.ltree': semantic('Lree', quote),
+    'extension.hstore': codec('map', encodeHstore, {
+      keySchema: { type: 'string' },
+      valueSchema: { type: 'string', optional: true },
+    }),
+    'extension.geometry': postgis,
+    'extension.geography': postgis,
+  }),
+);
+
+/** The subtypes whose bounds are rewritten. Other ranges keep PostgreSQL's text. */
+const BOUNDS = new Map<string, (text: string) => string>([
+  ['numeric', generalNotation],
+  ['date', (text) => isoDate(text, '')],
+  ['timestamp', (text) => isoTimestamp(text, '')],
+  ['timestamptz', rfc3339],
+]);
+
+function rangeCodec(kind: 'range' | 'multirange', subtype: PgType): ClassicCodec {
+  const rewrite = BOUNDS.get(lookupName(underlying(subtype, -1).type));
+  if (!rewrite) return TEXT;
+  const bound = (text: string | null) => (text === null ? '' : infinitySign(text) ? text : rewrite(text));
+  const print = (range: Range | null) =>
+    range ? `${range.open}${bound(range.lower)},${bound(range.upper)}${range.close}` : 'empty';
+  return kind === 'range'
+    ? codec('string', (text) => quotePlain(print(parseRange(text))))
+    : codec('string', (text) => `"{${parseMultirange(text).map(print).join(',')}}"`);
+}
+
+function arrayCodec({ schema, encode }: ClassicCodec, delimiter: string): ClassicCodec {
+  const print = (item: Elements[number]): string =>
+    item === null ? 'null' : typeof item === 'string' ? encode(item) : `[${item.map(print).join(',')}]`;
+  return codec('array', (text) => print(parseArray(text, delimiter)), { valueSchema: schema });
+}
+
+function compositeCodec(attributes: readonly Attribute[]): ClassicCodec {
+  const members = attributes.map(({ name, type }) => ({ name, label: `${quote(name)}:`, ...classicCodec(type) }));
+  const encode: Encode = (text) => {
+    const values = parseRecord(text, members.length);
+    const printed = members.map((member, index) => {
+      const value = values[index] ?? null;
+      return member.label + (value === null ? 'null' : member.encode(value));
+    });
+    return `{${printed.join(',')}}`;
+  };
+  return codec('struct', encode, {
+    fields: members.map(({ name, schema }, index) => ({ ...schema, field: name, index })),
+  });
+}
+
+export function classicCodec(type: PgType): ClassicCodec {
+  switch (type.kind) {
+    case 'base':
+      return SCALARS.get(lookupName(type)) ?? TEXT;
+    case 'domain':
+      return classicCodec(type.base);
+    case 'enum':
+      return codec('string', quote, { name: 'io.debezium.data.Enum', allowed: type.labels });
+    case 'array':
+      return arrayCodec(classicCodec(type.element), type.delimiter);
+    case 'composite':
+      return compositeCodec(type.attributes);
+    default:
+      return rangeCodec(type.kind, type.subtype);
+  }
+}

@@ -1,0 +1,50 @@
+import type { PgType } from '../catalog/table.ts';
+import { quote } from './json.ts';
+import { parseHstore } from './text/containers.ts';
+import { infinitySign } from './text/temporal.ts';
+
+/** From PostgreSQL's text for a value to JSON text. Throws when the field's type cannot hold the value. */
+export type Encode = (text: string) => string;
+
+export interface Codec<Schema> {
+  schema: Schema;
+  encode: Encode;
+}
+
+/** Looks through domains. The innermost modifier is the one that counts. */
+export function underlying(type: PgType, typmod: number): { type: PgType; typmod: number } {
+  if (type.kind !== 'domain') return { type, typmod };
+  return underlying(type.base, type.typmod >= 0 ? type.typmod : typmod);
+}
+
+/** A built-in type's name, or `extension.NAME`: an extension's types can be in any schema. */
+export const lookupName = ({ schema, name }: PgType): string => (schema === 'pg_catalog' ? name : `extension.${name}`);
+
+export const verbatim: Encode = (text) => text;
+
+export const encodeBoolean: Encode = (text) => (text === 't' ? 'true' : 'false');
+
+export const encodeHstore: Encode = (text) =>
+  `{${parseHstore(text)
+    .map(([key, value]) => `${quote(key)}:${value === null ? 'null' : quote(value)}`)
+    .join(',')}}`;
+
+/** The JSON for `-infinity` and for `infinity`. */
+export type Infinities = readonly [string, string];
+
+export const INT32_ENDS: Infinities = ['-2147483648', '2147483647'];
+export const INT64_ENDS: Infinities = ['-9223372036854775808', '9223372036854775807'];
+export const INFINITY_WORDS: Infinities = ['"-infinity"', '"infinity"'];
+
+export const orInfinity =
+  ([low, high]: Infinities, encode: Encode): Encode =>
+  (text) => {
+    const sign = infinitySign(text);
+    return sign === 0 ? encode(text) : sign < 0 ? low : high;
+  };
+
+export function checkedInt64(digits: string): string {
+  const limit = INT64_ENDS[digits[0] === '-' ? 0 : 1];
+  if (digits.length < limit.length || (digits.length === limit.length && digits <= limit)) return digits;
+  throw new RangeError('beyond 64 bits');
+}

@@ -1,0 +1,25 @@
+import type { Message } from '../../sinks/sink.ts';
+import { quote } from '../json.ts';
+import { once } from '../memo.ts';
+import type { Setup } from '../setup.ts';
+import { INT64, named, type Schema, STRING, struct } from './schema.ts';
+
+const KEY = named(struct({ serverName: STRING }), 'io.debezium.connector.common.ServerNameKey');
+const VALUE = named(struct({ ts_ms: INT64 }), 'io.debezium.connector.common.Heartbeat');
+
+export function heartbeats({ config, layouts, serializer }: Setup<Schema>, headers: Message['headers']) {
+  return once(() => {
+    const topic = layouts.topics.heartbeats;
+    const writeKey = serializer.writer(KEY, { topic, role: 'key' });
+    const writeValue = serializer.writer(VALUE, { topic, role: 'value' });
+    return (id: string): Message => ({
+      id,
+      topic,
+      key: writeKey(`{"serverName":${quote(config.topic.prefix)}}`),
+      value: writeValue(`{"ts_ms":${Date.now()}}`),
+      headers,
+      table: '',
+      partition: 0,
+    });
+  });
+}

@@ -1,0 +1,153 @@
+import type { ChunkChange, RowChange, TimeRange } from '../capture/change.ts';
+import { type Column, displayName, type PgType, type QualifiedName, type Table } from '../catalog/table.ts';
+import type { Config } from '../config/schema.ts';
+import { HypertailError } from '../errors.ts';
+import { compileFilters } from '../filter/index.ts';
+import type { Logger } from '../logger.ts';
+import { type Tuple, UNCHANGED } from '../postgres/tuple.ts';
+import { UnencodableError } from './format.ts';
+import { quote } from './json.ts';
+import { type Hidden, Rules, type TableRules } from './rules.ts';
+import { Topics } from './topics.ts';
+
+type Filters = ReturnType<typeof compileFilters>;
+
+/** A column as events show it. A masked or hashed one is plain text, with nothing left of its type or default. */
+export interface Field extends Column {
+  /** Its place in a tuple. */
+  position: number;
+  conceal: Hidden['conceal'] | undefined;
+}
+
+/** What the configuration makes of a table, in either format. */
+export interface Layout {
+  table: Table;
+  /** `schema.table`, for messages to the operator. */
+  label: string;
+  /** What events call the table. */
+  name: QualifiedName;
+  topic: string;
+  /** Whether other tables are meant to use the topic too. */
+  sharesTopic: boolean;
+  fields: readonly Field[];
+  key: readonly Field[];
+  filter: ReturnType<Filters['forTable']>;
+}
+
+const TEXT: PgType = { kind: 'base', oid: 25, schema: 'pg_catalog', name: 'text' };
+
+function visibleFields(table: Table, { hidden }: TableRules): Field[] {
+  return table.columns.flatMap((column, position): Field[] => {
+    const rule = hidden.get(column.name);
+    if (!rule) return [{ ...column, position, conceal: undefined }];
+    if (rule.treatment === 'exclude') return [];
+    return [{ ...column, type: TEXT, typmod: -1, defaultExpression: null, position, conceal: rule.conceal }];
+  });
+}
+
+/** The columns that PostgreSQL sends of a deleted row, unless the replica identity is FULL. */
+const identityOf = (table: Table) => (table.identityIndex.length > 0 ? table.identityIndex : table.primaryKey);
+
+/** The primary key, unless deletes would lack it. */
+export function naturalKey(table: Table): readonly string[] {
+  const identity = identityOf(table);
+  const usable = table.primaryKey.length > 0 && table.primaryKey.every((name) => identity.includes(name));
+  return usable ? table.primaryKey : identity;
+}
+
+export class Layouts {
+  readonly topics: Topics;
+  readonly #config: Config;
+  readonly #rules: Rules;
+  readonly #filters: Filters;
+  readonly #log: Logger;
+
+  constructor(config: Config, log: Logger) {
+    this.topics = new Topics(config);
+    this.#config = config;
+    this.#rules = new Rules(config.sink.rules);
+    this.#filters = compileFilters(config.sink.filters);
+    this.#log = log;
+  }
+
+  /** Throws when the configuration cannot work for the table. */
+  build(table: Table): Layout {
+    const isClassic = this.#config.sink.format === 'classic';
+    const aggregates = this.#config.topic.aggregates ?? (isClassic ? 'materialization' : 'view');
+    const name = (aggregates === 'materialization' && table.materialization) || table;
+    const rules = this.#rules.forTable(table);
+    const fields = visibleFields(table, rules);
+    const label = displayName(table);
+
+    const fallback = isClassic ? table.dimensions : [];
+    const keyNames = rules.key ?? (naturalKey(table).length > 0 ? naturalKey(table) : fallback);
+    const lost = keyNames.find((column) => (rules.hidden.get(column)?.treatment ?? 'hash') !== 'hash');
+    if (lost !== undefined) {
+      throw new HypertailError(`The column "${lost}" of ${label} is left out or masked, but is part of the key`, {
+        remedy: 'Hash it instead, or choose other columns with sink.rules.NAME.key.',
+      });
+    }
+    const key = keyNames.flatMap((column) => fields.filter((field) => field.name === column));
+    if (isClassic && !rules.key) key.sort((a, b) => a.position - b.position);
+
+    const topic = this.topics.claim(name, rules.topic);
+    const sharesTopic = rules.topic?.includes('{table}') === false;
+    return { table, label, name, topic, sharesTopic, fields, key, filter: this.#filters.forTable(table) };
+  }
+
+  validate(tables: readonly Table[]): void {
+    this.topics.forgetTables();
+    for (const table of tables) this.#warnOfPartialKey(this.build(table));
+    for (const path of this.#rules.unused(tables)) this.#log.warn(`${path} matches none of the streamed tables`);
+  }
+
+  #warnOfPartialKey({ table, label, key }: Layout): void {
+    const identity = identityOf(table);
+    const outside = key.find(({ name }) => !identity.includes(name));
+    if (identity.length === 0 || !outside) return;
+    this.#log.warn(
+      `The key column "${outside.name}" of ${label} is not in its replica identity, so a delete cannot be sent. ` +
+        'If rows are ever deleted, set REPLICA IDENTITY FULL.',
+    );
+  }
+}
+
+/** The first key column whose value the tuple does not tell. An identity column is never null. */
+export function missingKey({ key }: Layout, tuple: Tuple, isKeyOnly: boolean): Field | undefined {
+  for (const field of key) {
+    const value = tuple[field.position];
+    if (value === UNCHANGED || (value === null && isKeyOnly)) return field;
+  }
+  return undefined;
+}
+
+/** Under a made-up key the event would reach another partition, and overtake or miss the row's other events. */
+export function requireKey(layout: Layout, change: RowChange): void {
+  const missing = missingKey(layout, change.after ?? change.before ?? [], change.after === null && change.beforeIsKey);
+  if (!missing) return;
+  throw new UnencodableError(`PostgreSQL sent a change to ${layout.label} without the key column "${missing.name}"`, {
+    remedy:
+      'Set REPLICA IDENTITY FULL on the table. To get past this change, set sink.deadletter.topic or take the column out of sink.rules.NAME.key.',
+    salvage: salvage(layout, change),
+  });
+}
+
+export function salvage({ fields, label }: Layout, change: RowChange): string {
+  const print = (tuple: Tuple | null) => {
+    if (!tuple) return 'null';
+    const members = fields.flatMap(({ name, position, conceal }) => {
+      const value = tuple[position] ?? null;
+      if (value === UNCHANGED) return [];
+      return `${quote(name)}:${value === null ? 'null' : quote(conceal ? conceal(value) : value)}`;
+    });
+    return `{${members.join(',')}}`;
+  };
+  return `{"table":${quote(label)},"op":"${change.op}","before":${print(change.before)},"after":${print(change.after)}}`;
+}
+
+/** A chunk's name and range. The range would tell of its column's values, so it is null when they are hidden. */
+export function chunkJson({ fields }: Layout, { chunk, range }: ChunkChange): string {
+  const isShown = ({ column }: TimeRange) => fields.some(({ name, conceal }) => name === column && !conceal);
+  const shown = range && isShown(range) ? { column: range.column, start: range.start, end: range.end } : null;
+  return JSON.stringify({ schema: chunk.schema, table: chunk.name, range: shown });
+}

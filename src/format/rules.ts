@@ -1,0 +1,93 @@
+import { createHmac } from 'node:crypto';
+import { displayName, type Table } from '../catalog/table.ts';
+import { TableSelector } from '../config/patterns.ts';
+import type { Config } from '../config/schema.ts';
+import { EXIT, HypertailError } from '../errors.ts';
+import { fillTemplate } from './topics.ts';
+
+/** Of one length, so that it does not tell the value's. */
+const MASK = '********';
+
+/** From the one that hides most, which wins when rules overlap. */
+const TREATMENTS = ['exclude', 'mask', 'hash'] as const;
+
+export interface Hidden {
+  treatment: (typeof TREATMENTS)[number];
+  conceal: (text: string) => string;
+}
+
+/** What all the rules that match a table ask for. */
+export interface TableRules {
+  topic: string | undefined;
+  key: readonly string[] | undefined;
+  hidden: ReadonlyMap<string, Hidden>;
+}
+
+type Rule = Config['sink']['rules'][string] & { path: string; selector: TableSelector };
+
+function checkRule(rule: Rule): void {
+  const refuse = (problem: string, remedy: string) =>
+    new HypertailError(`${rule.path} ${problem}`, { remedy, exitCode: EXIT.configParse });
+  if (rule.selector.isEmpty) throw refuse('applies to no table', 'Set its tables.includes; "*.*" is every table.');
+  if (rule.hash.length > 0 && rule.salt === '') {
+    throw refuse('hashes columns without a salt', 'Set its salt to a secret; without one, values can be guessed.');
+  }
+  if (new Set(rule.key).size < rule.key.length) throw refuse('names a key column twice', 'Name each once.');
+  fillTemplate(rule.topic, { prefix: '', schema: '', table: '' }, `${rule.path}.topic`);
+}
+
+function requireColumns(table: Table, rule: Rule, list: 'key' | Hidden['treatment']): void {
+  const missing = rule[list].find((name) => !table.columns.some((column) => column.name === name));
+  if (missing === undefined) return;
+  const relax = list === 'key' ? '' : ` If not every table has the column, set ${rule.path}.strict to false.`;
+  throw new HypertailError(`${rule.path}.${list} names the column "${missing}", which ${displayName(table)} lacks`, {
+    remedy: `Spell it as the catalog does, or narrow the rule's tables.${relax}`,
+  });
+}
+
+/** The one value that the rules give a setting, if any gives one. */
+function agreed<Setting extends 'topic' | 'key'>(table: Table, rules: Rule[], setting: Setting) {
+  const [first, ...others] = rules.filter((rule) => rule[setting].length > 0);
+  const rival = others.find((rule) => JSON.stringify(rule[setting]) !== JSON.stringify(first?.[setting]));
+  if (first && rival) {
+    throw new HypertailError(`${first.path} and ${rival.path} each set the ${setting} of ${displayName(table)}`, {
+      remedy: 'Exclude the table from one of them.',
+    });
+  }
+  return first?.[setting];
+}
+
+/** The `sink.rules` sections. */
+export class Rules {
+  readonly #rules: Rule[];
+
+  constructor(sections: Config['sink']['rules']) {
+    this.#rules = Object.entries(sections).map(([name, rule]) => {
+      const path = `sink.rules.${name}`;
+      return { ...rule, path, selector: new TableSelector(rule.tables, `${path}.tables`) };
+    });
+    this.#rules.forEach(checkRule);
+  }
+
+  /** The paths of the rules that match none of the tables. */
+  unused(tables: readonly Table[]): string[] {
+    return this.#rules.filter(({ selector }) => !tables.some((table) => selector.matches(table))).map((r) => r.path);
+  }
+
+  forTable(table: Table): TableRules {
+    const rules = this.#rules.filter(({ selector }) => selector.matches(table));
+    const hidden = new Map<string, Hidden>();
+    for (const treatment of TREATMENTS) {
+      for (const rule of rules) {
+        if (rule.strict) requireColumns(table, rule, treatment);
+        const conceal =
+          treatment === 'hash'
+            ? (text: string) => createHmac('sha256', rule.salt).update(text).digest('hex')
+            : () => MASK;
+        for (const name of rule[treatment]) if (!hidden.has(name)) hidden.set(name, { treatment, conceal });
+      }
+    }
+    for (const rule of rules) requireColumns(table, rule, 'key');
+    return { topic: agreed(table, rules, 'topic'), key: agreed(table, rules, 'key'), hidden };
+  }
+}
