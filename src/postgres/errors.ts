@@ -1,0 +1,63 @@
+import pg from 'pg';
+import { EXIT, HypertailError, messageOf } from '../errors.ts';
+
+export const SQLSTATE = {
+  invalidCatalogName: '3D000',
+  invalidSchemaName: '3F000',
+  deadlock: '40P01',
+  insufficientPrivilege: '42501',
+  undefinedObject: '42704',
+  duplicateObject: '42710',
+  undefinedTable: '42P01',
+  configurationLimit: '53400',
+  wrongState: '55000',
+  objectInUse: '55006',
+  lockNotAvailable: '55P03',
+} as const;
+
+export const sqlState = (error: unknown): string | undefined =>
+  error instanceof pg.DatabaseError ? error.code : undefined;
+
+/** The relation was locked, renamed or dropped under the statement: look again and retry. */
+export function lostRace(error: unknown): boolean {
+  const code = sqlState(error);
+  return (
+    code === SQLSTATE.lockNotAvailable ||
+    code === SQLSTATE.deadlock ||
+    code === SQLSTATE.undefinedTable ||
+    code === SQLSTATE.invalidSchemaName
+  );
+}
+
+/** Errors that only an operator can mend, by SQLSTATE or by its class. */
+const REMEDIES: Record<string, string> = {
+  '28': 'Check the user and password in postgresql.connection and postgresql.password, and pg_hba.conf.',
+  '22': 'The server holds a value that it cannot send. Correct the row, or exclude its table.',
+  [SQLSTATE.invalidCatalogName]: 'Name an existing database in postgresql.connection.',
+  [SQLSTATE.insufficientPrivilege]: 'Grant the right to the role; `hypertail check` lists what it needs.',
+  [SQLSTATE.configurationLimit]: 'Drop an unused replication slot, or raise max_replication_slots and restart.',
+};
+
+const CERTIFICATE_CODES = /CERT|SELF_SIGNED|UNABLE_TO_VERIFY/;
+
+/** Gives any failure in talking to PostgreSQL its remedy, and says whether waiting can mend it. */
+export function postgresFailure(error: unknown, doing: string): HypertailError {
+  if (error instanceof HypertailError) return error;
+  const message = `${doing}: ${messageOf(error)}`;
+  const fatal = (remedy: string) => new HypertailError(message, { remedy, cause: error });
+  const code = sqlState(error);
+  const remedy = code && (REMEDIES[code] ?? REMEDIES[code.slice(0, 2)]);
+  if (remedy) return fatal(remedy);
+  if (messageOf(error).startsWith('SASL:')) return fatal('Set postgresql.password or PGPASSWORD.');
+  if (error instanceof Error && 'code' in error && CERTIFICATE_CODES.test(String(error.code))) {
+    return fatal("Point sslrootcert at the server's CA, and connect by a name that its certificate has.");
+  }
+  return new HypertailError(message, {
+    remedy: code
+      ? "The server's log has more."
+      : 'Check that the server is running and that postgresql.connection names it.',
+    retryable: true,
+    exitCode: EXIT.failure,
+    cause: error,
+  });
+}

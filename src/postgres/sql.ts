@@ -1,0 +1,49 @@
+import pg from 'pg';
+
+export const identifier = (name: string): string => pg.escapeIdentifier(name);
+
+export const literal = (text: string): string => pg.escapeLiteral(text);
+
+export const qualified = ({ schema, name }: { schema: string; name: string }): string =>
+  `${identifier(schema)}.${identifier(name)}`;
+
+/** What runs a statement: a client, or the side channel. */
+export interface Queryable {
+  query<R extends pg.QueryResultRow>(sql: string, values?: unknown[]): Promise<pg.QueryResult<R>>;
+}
+
+export async function rows<R extends pg.QueryResultRow>(db: Queryable, sql: string, values?: unknown[]): Promise<R[]> {
+  return (await db.query<R>(sql, values)).rows;
+}
+
+/** For a statement that always gives a row. */
+export async function one<R extends pg.QueryResultRow>(db: Queryable, sql: string, values?: unknown[]): Promise<R> {
+  const [row] = await rows<R>(db, sql, values);
+  if (!row) throw new Error('A statement that always gives a row gave none');
+  return row;
+}
+
+export async function inTransaction<T>(db: Queryable, begin: string, work: () => Promise<T>): Promise<T> {
+  try {
+    await db.query(begin);
+    const result = await work();
+    await db.query('COMMIT');
+    return result;
+  } catch (error) {
+    // On a broken connection the rollback fails too, and the first error is the one to report.
+    await db.query('ROLLBACK').catch(() => {});
+    throw error;
+  }
+}
+
+/** Runs `work` under a lock that all instances and commands on this database share by name. */
+export async function withLock<T>(db: Queryable, name: string, work: () => Promise<T>): Promise<T> {
+  const key = [`hypertail ${name}`];
+  await db.query('SELECT pg_advisory_lock(hashtextextended($1, 0))', key);
+  try {
+    return await work();
+  } finally {
+    // A broken connection has lost the lock already.
+    await db.query('SELECT pg_advisory_unlock(hashtextextended($1, 0))', key).catch(() => {});
+  }
+}
