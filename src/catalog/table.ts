@@ -49,6 +49,10 @@ export interface Table extends QualifiedName {
   primaryKey: readonly string[];
   /** The columns of the index that `REPLICA IDENTITY USING INDEX` names; otherwise empty. */
   identityIndex: readonly string[];
+  /** The columns of the first valid unique index, by name, that is neither partial nor on expressions. */
+  uniqueIndex: readonly string[];
+  /** The replica identity is FULL. */
+  fullIdentity: boolean;
   /** Partitioning columns, time first; empty for a plain table. */
   dimensions: readonly string[];
 }
