@@ -107,13 +107,14 @@ async function serve({ bin, folder, password }, settings) {
     );
     // Otherwise a logical reader could get ahead of the standby and see commits that a promotion undoes.
     if (syncSlots) await configure({ synchronized_standby_slots: slot });
-    return { ...replica, slot };
+    return { ...replica, slot, slotSynced: (name) => waitForSync(name, admin, replica.admin) };
   }
 
   return {
     ...daemon,
     url: `postgres://postgres${password ? `:${encodeURIComponent(password)}` : ''}@${LOOPBACK}:${port}/postgres`,
     socketFolder: folder,
+    admin,
     stop,
     kill: () => stop('immediate'),
     async restart(mode) {
@@ -122,20 +123,22 @@ async function serve({ bin, folder, password }, settings) {
     },
     configure,
     standby,
-    /** Waits until this standby holds a copy of a failover slot that would survive a promotion. */
-    async slotSynced(name) {
-      const usable = 'synced AND NOT temporary AND invalidation_reason IS NULL';
-      const find = () => admin(`SELECT FROM pg_replication_slots WHERE slot_name = $1 AND ${usable}`, [name]);
-      const isSynced = async () => {
-        // The worker that copies slots naps for up to 30 s, and a reload wakes it.
-        await admin('SELECT pg_reload_conf()');
-        return (await find()).rowCount > 0;
-      };
-      await waitFor(isSynced, { intervalMs: 100, what: `slot ${name} to reach the standby` });
-    },
     async promote() {
       const { rows } = await admin('SELECT pg_promote() AS promoted');
       if (!rows[0].promoted) throw new Error(`The standby was not promoted:\n${daemon.log().slice(-2000)}`);
     },
   };
+}
+
+/** Waits until a standby holds a copy of a failover slot that would survive a promotion. */
+async function waitForSync(name, onPrimary, onStandby) {
+  const usable = 'slot_name = $1 AND synced AND NOT temporary AND invalidation_reason IS NULL';
+  const isSynced = async () => {
+    // The slot has to pass a record of the running transactions first, which is otherwise written every 15 s.
+    await onPrimary('SELECT pg_log_standby_snapshot()');
+    // The worker that copies slots naps for up to 30 s, and a reload wakes it.
+    await onStandby('SELECT pg_reload_conf()');
+    return (await onStandby(`SELECT FROM pg_replication_slots WHERE ${usable}`, [name])).rowCount > 0;
+  };
+  await waitFor(isSynced, { intervalMs: 100, what: `slot ${name} to reach the standby` });
 }
