@@ -1,0 +1,90 @@
+import { rejected, tooLarge } from '../shared/failures.ts';
+import type { Message, SinkError } from '../sink.ts';
+import { murmur2 } from './hashes.ts';
+import { BATCH_HEADER_BYTES, type KafkaRecord, measure, RECORD_PREFIX_BYTES } from './records.ts';
+import type { Partition, Topic } from './topics.ts';
+
+/** What one request carries for one partition. The broker takes or refuses it whole. */
+export interface PartitionBatch {
+  partition: Partition;
+  records: KafkaRecord[];
+  bytes: number;
+}
+
+/** Neighbouring messages that can be in flight together: with one batch for each partition, none can overtake. */
+export interface Slice {
+  batches: PartitionBatch[];
+  end: number;
+  /** Why the message at `end` can never be sent. */
+  refusal?: SinkError;
+}
+
+const keyScratch = Buffer.allocUnsafeSlow(4096);
+const viewOf = (bytes: Uint8Array) => new DataView(bytes.buffer, bytes.byteOffset, bytes.byteLength);
+const keyScratchView = viewOf(keyScratch);
+
+function hashKey(key: string | Uint8Array, bytes: number): number {
+  if (typeof key !== 'string') return murmur2(viewOf(key), bytes);
+  if (bytes > keyScratch.length) return murmur2(viewOf(Buffer.from(key)), bytes);
+  keyScratch.write(key, 0, bytes, bytes === key.length ? 'latin1' : 'utf8');
+  return murmur2(keyScratchView, bytes);
+}
+
+/** Messages without a key all go to the first partition: spreading them would lose their order. */
+function partitionNumber({ message, keyBytes }: KafkaRecord, count: number): number {
+  if (message.partition !== undefined) return message.partition;
+  return message.key === null || count === 1 ? 0 : hashKey(message.key, keyBytes) % count;
+}
+
+/** Takes messages from `start` until some partition's batch is full. */
+export function nextSlice(
+  messages: readonly Message[],
+  start: number,
+  topics: ReadonlyMap<string, Topic>,
+  maxMessageBytes: number,
+): Slice {
+  const batches = new Map<Partition, PartitionBatch>();
+  const upTo = (end: number, refusal?: SinkError) => ({ batches: [...batches.values()], end, refusal });
+  for (let index = start; index < messages.length; index++) {
+    const record = measure(messages[index] as Message, index);
+    if (record.bodyBytes > maxMessageBytes) {
+      return upTo(index, tooLarge(record.bodyBytes, maxMessageBytes, 'sink.kafka.maxmessagesize', index));
+    }
+    const topic = topics.get(record.message.topic) as Topic;
+    const number = partitionNumber(record, topic.partitions.length);
+    const partition = topic.partitions[number];
+    if (!partition) {
+      return upTo(index, rejected(`the topic ${topic.name} has no partition ${number}`, 'Add partitions.', index));
+    }
+    let batch = batches.get(partition);
+    const bytes = (batch?.bytes ?? BATCH_HEADER_BYTES) + RECORD_PREFIX_BYTES + record.bodyBytes;
+    const full = bytes > topic.maxBatchBytes;
+    if (full && index > start) return upTo(index);
+    if (!batch) {
+      batch = { partition, records: [], bytes };
+      batches.set(partition, batch);
+    }
+    batch.records.push(record);
+    batch.bytes = bytes;
+    // Only the broker knows whether it takes so large a message, so that one goes alone.
+    if (full) return upTo(index + 1);
+  }
+  return upTo(messages.length);
+}
+
+export function batchOf(partition: Partition, records: KafkaRecord[]): PartitionBatch {
+  const bytes = records.reduce((sum, record) => sum + RECORD_PREFIX_BYTES + record.bodyBytes, BATCH_HEADER_BYTES);
+  return { partition, records, bytes };
+}
+
+/** `Map.groupBy`, which Node.js 20 lacks. */
+export function groupBy<T, K>(items: readonly T[], keyOf: (item: T) => K): Map<K, T[]> {
+  const groups = new Map<K, T[]>();
+  for (const item of items) {
+    const key = keyOf(item);
+    const group = groups.get(key);
+    if (group) group.push(item);
+    else groups.set(key, [item]);
+  }
+  return groups;
+}

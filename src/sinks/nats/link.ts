@@ -1,0 +1,91 @@
+import type { Socket } from 'node:net';
+import { connect, ErrorCode, type NatsConnection, NatsError } from 'nats';
+import { type HypertailError, messageOf } from '../../errors.ts';
+import { bounded } from '../shared/bounded.ts';
+import { codeOf, connectionFailure, fatal } from '../shared/failures.ts';
+import { type NatsSettings, natsOptions, natsTimeoutMs } from './options.ts';
+
+/** Below the client's public API; package.json pins the version that this fits. */
+interface Internals {
+  protocol: { transport: { socket?: Socket; send(frames: Uint8Array): void }; flushPending(): void };
+}
+
+const REMEDIES = new Map<unknown, string>([
+  [ErrorCode.AuthorizationViolation, 'Check sink.nats.authorization and its credentials.'],
+  [ErrorCode.AuthenticationExpired, 'Renew the user’s credentials.'],
+  [ErrorCode.AccountExpired, 'Renew the account.'],
+  [
+    ErrorCode.PermissionsViolation,
+    'Allow the user to publish to the topics and $JS.API.>, and to subscribe to _INBOX.>.',
+  ],
+  [ErrorCode.ServerOptionNotAvailable, 'The server offers no TLS: turn it on there, or off in sink.nats.'],
+]);
+
+export function natsFailure(error: unknown): HypertailError {
+  const remedy = REMEDIES.get(codeOf(error));
+  if (remedy) return fatal(`NATS refused: ${messageOf(error)}`, remedy, error);
+  return connectionFailure('NATS', 'sink.nats', error);
+}
+
+const internals = (connection: NatsConnection) => (connection as unknown as Internals).protocol;
+
+function hangUp(connection: NatsConnection): void {
+  // Closing alone would wait for a silent server to take what is buffered.
+  internals(connection).transport.socket?.destroy();
+  void connection.close();
+}
+
+/** One connection, which never reconnects: the client would send buffered messages again, past a gap. */
+export class Link {
+  readonly connection: NatsConnection;
+  readonly timeoutMs: number;
+  /** Aborted with the cause when the connection ends or the server denies a publication. */
+  readonly #broken = new AbortController();
+
+  static async open(settings: NatsSettings, signal: AbortSignal): Promise<Link> {
+    const connecting = connect({ ...natsOptions(settings), reconnect: false, noAsyncTraces: true });
+    try {
+      return new Link(await bounded(connecting, signal, Number.POSITIVE_INFINITY), natsTimeoutMs(settings));
+    } catch (error) {
+      connecting.then(hangUp, () => {});
+      throw error;
+    }
+  }
+
+  private constructor(connection: NatsConnection, timeoutMs: number) {
+    this.connection = connection;
+    this.timeoutMs = timeoutMs;
+    void connection.closed().then((error) => this.#broken.abort(error ?? new Error('the connection is closed')));
+    void this.#watchDenials();
+  }
+
+  get maxPayloadBytes(): number {
+    return this.connection.info?.max_payload ?? 0;
+  }
+
+  /** Writes ready-made protocol frames. The client's `publish` costs several times as much for each message. */
+  send(frames: Uint8Array): void {
+    const protocol = internals(this.connection);
+    protocol.flushPending();
+    protocol.transport.send(frames);
+  }
+
+  /** Waits for an answer for as long as the connection and the time limit last. */
+  async answer<T>(work: Promise<T>): Promise<T> {
+    return bounded(work, this.#broken.signal, this.timeoutMs);
+  }
+
+  close(): void {
+    this.#broken.abort(new Error('the connection is closed'));
+    hangUp(this.connection);
+  }
+
+  async #watchDenials(): Promise<void> {
+    for await (const { permissionContext: denied } of this.connection.status()) {
+      // The client fails a denied request by itself, and the sink can do without some.
+      if (!denied || denied.subject.startsWith('$JS.API.')) continue;
+      const message = `no permission for ${denied.operation} on ${denied.subject}`;
+      this.#broken.abort(new NatsError(message, ErrorCode.PermissionsViolation));
+    }
+  }
+}

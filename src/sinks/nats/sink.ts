@@ -1,0 +1,76 @@
+import type { Config } from '../../config/schema.ts';
+import { bounded } from '../shared/bounded.ts';
+import { fatal, opened, withDelivered } from '../shared/failures.ts';
+import type { Message, Sink, SinkContext } from '../sink.ts';
+import { CorePublisher } from './core.ts';
+import { JetStreamPublisher } from './jetstream.ts';
+import { Ledger } from './ledger.ts';
+import { Link, natsFailure } from './link.ts';
+import type { NatsSettings } from './options.ts';
+import { Streams } from './streams.ts';
+
+export class NatsSink implements Sink {
+  readonly #settings: NatsSettings;
+  readonly #context: SinkContext;
+  readonly #exactlyOnce: boolean;
+  #link: Link | undefined;
+  #publisher: CorePublisher | JetStreamPublisher | undefined;
+  #ledger: Ledger | undefined;
+
+  constructor(config: Config['sink'], context: SinkContext) {
+    this.#settings = config.nats;
+    this.#context = context;
+    this.#exactlyOnce = config.delivery === 'exactly_once';
+    if (this.#exactlyOnce && config.nats.mode === 'core') {
+      throw fatal('core NATS cannot deliver exactly once', 'Set sink.nats.mode = "jetstream".');
+    }
+  }
+
+  async open(signal: AbortSignal): Promise<void> {
+    await this.close();
+    await this.#guarded(signal, async () => {
+      const link = await Link.open(this.#settings, signal);
+      this.#link = link;
+      this.#publisher = this.#settings.mode === 'core' ? new CorePublisher(link) : await this.#openJetStream(link);
+    });
+  }
+
+  resume(signal: AbortSignal): Promise<string | null> {
+    const { positionbucket, stream } = this.#settings;
+    return this.#guarded(signal, () => opened(this.#ledger).resume(positionbucket, stream.replicas));
+  }
+
+  async write(batch: readonly Message[], signal: AbortSignal): Promise<void> {
+    const progress = { delivered: 0 };
+    try {
+      await this.#guarded(signal, () => opened(this.#publisher).publish(batch, progress));
+    } catch (error) {
+      throw withDelivered(error, progress.delivered);
+    }
+  }
+
+  async close(): Promise<void> {
+    this.#link?.close();
+    this.#link = this.#publisher = this.#ledger = undefined;
+  }
+
+  async #openJetStream(link: Link): Promise<JetStreamPublisher> {
+    const manager = await link.connection.jetstreamManager({ checkAPI: false, timeout: link.timeoutMs });
+    const streams = new Streams(link, manager, this.#settings, this.#context);
+    await streams.verify({ mustBeVisible: this.#exactlyOnce });
+    if (this.#exactlyOnce) this.#ledger = new Ledger(link, manager, streams, this.#context);
+    return new JetStreamPublisher(link, streams, this.#ledger);
+  }
+
+  /** The link limits the time of each exchange; this adds the signal, and names the failure. */
+  async #guarded<T>(signal: AbortSignal, step: () => Promise<T>): Promise<T> {
+    signal.throwIfAborted();
+    try {
+      return await bounded(step(), signal, Number.POSITIVE_INFINITY);
+    } catch (error) {
+      if (!signal.aborted) throw natsFailure(error);
+      await this.close();
+      throw signal.reason;
+    }
+  }
+}

@@ -1,0 +1,132 @@
+import { ErrorCode, type JetStreamManager, NatsError, nanos, type StreamInfo } from 'nats';
+import { messageOf } from '../../errors.ts';
+import { codeOf, fatal } from '../shared/failures.ts';
+import { idScope, safeName } from '../shared/names.ts';
+import type { SinkContext } from '../sink.ts';
+import { subjectOf } from './frames.ts';
+import type { Link } from './link.ts';
+import type { NatsSettings } from './options.ts';
+
+/** JetStream's error codes. */
+export const API_ERROR = {
+  noMessage: 10037,
+  notEnabledForAccount: 10039,
+  messageTooLarge: 10054,
+  streamNotFound: 10059,
+  wrongLastId: 10070,
+  wrongLastSequence: 10071,
+  headersTooLarge: 10097,
+  duplicateInProcess: 10158,
+} as const;
+
+export const apiErrorOf = (error: unknown) => (error instanceof NatsError ? error.api_error?.err_code : undefined);
+
+export interface Stream {
+  name: string;
+  /** A replicated stream remembers even the id of a message that it refused. */
+  replicated: boolean;
+}
+
+/** Where the messages of one topic go. */
+export interface Route {
+  subject: string;
+  stream: Stream;
+  /** Appended to event ids to make message ids. */
+  scope: string;
+}
+
+/** Stands for every stream when the user may publish but not ask about streams. */
+const UNSEEN: Stream = { name: '', replicated: true };
+
+/** Finds the stream that stores each subject, and makes one when configured to. */
+export class Streams {
+  readonly #link: Link;
+  readonly #manager: JetStreamManager;
+  readonly #settings: NatsSettings;
+  readonly #context: SinkContext;
+  readonly #routes = new Map<string, Route>();
+  readonly #streams = new Map<string, Stream>();
+  #visible = true;
+
+  constructor(link: Link, manager: JetStreamManager, settings: NatsSettings, context: SinkContext) {
+    this.#link = link;
+    this.#manager = manager;
+    this.#settings = settings;
+    this.#context = context;
+  }
+
+  /** Proves that events have somewhere to go. */
+  async verify({ mustBeVisible }: { mustBeVisible: boolean }): Promise<void> {
+    const subjects = `${subjectOf(this.#context.topicPrefix)}.>`;
+    try {
+      if (this.#context.readOnly && this.#settings.stream.create) await this.#find(subjects);
+      else await this.#streamFor(subjects);
+    } catch (error) {
+      if (codeOf(error) === ErrorCode.PermissionsViolation && !mustBeVisible && !this.#settings.stream.create) {
+        this.#visible = false;
+        this.#context.log.warn('The NATS user may not look up streams, so a missing one shows only when publishing');
+      } else if (this.#lacksJetStream(error)) {
+        throw fatal('JetStream is not enabled for this NATS user', 'Enable it, or set sink.nats.mode = "core".', error);
+      } else throw error;
+    }
+  }
+
+  known(topic: string): Route | undefined {
+    return this.#routes.get(topic);
+  }
+
+  async learn(topic: string): Promise<void> {
+    const subject = subjectOf(topic);
+    const stream = this.#visible ? await this.#streamFor(subject) : UNSEEN;
+    this.#routes.set(topic, { subject, stream, scope: idScope(this.#context.streamId, topic) });
+  }
+
+  /** Null when the stream does not exist. */
+  async info(name: string): Promise<StreamInfo | null> {
+    try {
+      return await this.#link.answer(this.#manager.streams.info(name));
+    } catch (error) {
+      if (apiErrorOf(error) === API_ERROR.streamNotFound) return null;
+      throw error;
+    }
+  }
+
+  /** Nobody answers either while a cluster starts up, but then the server says that it has JetStream. */
+  #lacksJetStream(error: unknown): boolean {
+    if (apiErrorOf(error) === API_ERROR.notEnabledForAccount) return true;
+    return codeOf(error) === ErrorCode.NoResponders && !this.#link.connection.info?.jetstream;
+  }
+
+  async #find(subject: string): Promise<string | undefined> {
+    return (await this.#link.answer(this.#manager.streams.names(subject).next()))[0];
+  }
+
+  async #streamFor(subject: string): Promise<Stream> {
+    const name = (await this.#find(subject)) ?? (await this.#provide(subject));
+    const stream = this.#streams.get(name) ?? { name, replicated: (await this.info(name))?.config.num_replicas !== 1 };
+    this.#streams.set(name, stream);
+    return stream;
+  }
+
+  /** Creates the configured stream, or adds a subject outside the prefix to it, such as the dead letters'. */
+  async #provide(subject: string): Promise<string> {
+    const { create, replicas, maxage } = this.#settings.stream;
+    if (!create) {
+      throw fatal(`no JetStream stream stores ${subject}`, 'Create one, or set sink.nats.stream.create = true.');
+    }
+    const name = this.#settings.stream.name || safeName(this.#context.topicPrefix, /[^\w-]/g, 128);
+    const { streams } = this.#manager;
+    try {
+      const existing = await this.info(name);
+      await this.#link.answer(
+        existing
+          ? streams.update(name, { subjects: [...(existing.config.subjects ?? []), subject] })
+          : streams.add({ name, subjects: [subject], num_replicas: replicas, max_age: nanos(maxage * 1000) }),
+      );
+    } catch (error) {
+      if (apiErrorOf(error) === undefined || codeOf(error) === ErrorCode.JetStreamNotEnabled) throw error;
+      throw fatal(`cannot set up the stream ${name}: ${messageOf(error)}`, 'Check sink.nats.stream.', error);
+    }
+    return name;
+  }
+}
