@@ -11,6 +11,10 @@ const SINKS = new Map<string, () => Promise<SinkClass>>([
   ['stdout', async () => (await import('./stdout.ts')).StdoutSink],
   ['kafka', async () => (await import('./kafka/sink.ts')).KafkaSink],
   ['nats', async () => (await import('./nats/sink.ts')).NatsSink],
+  ['redis', async () => (await import('./redis/sink.ts')).RedisSink],
+  ['http', async () => (await import('./http/sink.ts')).HttpSink],
+  ['kinesis', async () => (await import('./aws/kinesis.ts')).KinesisSink],
+  ['sqs', async () => (await import('./aws/sqs.ts')).SqsSink],
 ]);
 
 async function instantiate({ sink, plugins }: Config, context: SinkContext): Promise<Sink> {

@@ -1,5 +1,5 @@
+import { groupBy } from '../shared/group-by.ts';
 import { apiKeys, type Broker, Encoder, keepingErrors, requests } from './kafkajs.ts';
-import { groupBy } from './slices.ts';
 import type { Partition } from './topics.ts';
 
 const ACKS_FROM_ALL_REPLICAS = -1;

@@ -1,4 +1,5 @@
 import { rejected } from '../shared/failures.ts';
+import { groupBy } from '../shared/group-by.ts';
 import type { SinkError } from '../sink.ts';
 import type { Cluster } from './cluster.ts';
 import { CODE } from './errors.ts';
@@ -6,7 +7,7 @@ import { createErrorFromCode, type ProducerIdentity } from './kafkajs.ts';
 import type { KafkaSettings } from './options.ts';
 import { produce } from './produce-request.ts';
 import { encodeBatch, type KafkaRecord } from './records.ts';
-import { batchOf, groupBy, type PartitionBatch } from './slices.ts';
+import { batchOf, type PartitionBatch } from './slices.ts';
 import type { Partition } from './topics.ts';
 
 const SEQUENCE_MODULUS = 2 ** 31;

@@ -76,15 +76,3 @@ export function batchOf(partition: Partition, records: KafkaRecord[]): Partition
   const bytes = records.reduce((sum, record) => sum + RECORD_PREFIX_BYTES + record.bodyBytes, BATCH_HEADER_BYTES);
   return { partition, records, bytes };
 }
-
-/** `Map.groupBy`, which Node.js 20 lacks. */
-export function groupBy<T, K>(items: readonly T[], keyOf: (item: T) => K): Map<K, T[]> {
-  const groups = new Map<K, T[]>();
-  for (const item of items) {
-    const key = keyOf(item);
-    const group = groups.get(key);
-    if (group) group.push(item);
-    else groups.set(key, [item]);
-  }
-  return groups;
-}

@@ -1,10 +1,11 @@
+import { groupBy } from '../shared/group-by.ts';
 import type { SinkError } from '../sink.ts';
 import type { Cluster } from './cluster.ts';
 import { patiently } from './errors.ts';
 import type { Broker, TransactionIdentity } from './kafkajs.ts';
 import type { KafkaSettings } from './options.ts';
 import { Producer } from './producer.ts';
-import { groupBy, type PartitionBatch } from './slices.ts';
+import type { PartitionBatch } from './slices.ts';
 import type { Partition } from './topics.ts';
 
 const TRANSACTION_COORDINATOR = 1;

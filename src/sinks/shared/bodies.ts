@@ -56,3 +56,17 @@ export function textBodyWithId(message: Message): string {
   if (typeof value !== 'string' || !value.startsWith('{"') || !value.endsWith('}')) return envelope(message);
   return `${value.slice(0, -1)},"${ID_NAME}":${JSON.stringify(id)}}`;
 }
+
+/** Web servers commonly refuse a request whose headers pass 8 KiB. */
+const MAX_ATTRIBUTE_LENGTH = 3000;
+
+/** What goes beside a text body, as HTTP headers or SQS attributes, in printable ASCII. */
+export function attributesOf({ id, topic, key, headers }: Message): Record<string, string> {
+  const attributes: Record<string, string> = { [ID_NAME]: id, 'hypertail-topic': encodeURIComponent(topic) };
+  const parts = { 'hypertail-key': key && asJson(key), 'hypertail-headers': headers && JSON.stringify(headers) };
+  for (const [name, json] of Object.entries(parts)) {
+    const ascii = json && escapeInJson(oneLine(json), /[\x7f-\uffff]/g);
+    if (ascii && ascii.length <= MAX_ATTRIBUTE_LENGTH) attributes[name] = ascii;
+  }
+  return attributes;
+}
