@@ -1,0 +1,152 @@
+import pg from 'pg';
+import { connectionAttempts } from '../../config/connection.ts';
+import type { Environment } from '../../config/settings.ts';
+import { HypertailError } from '../../errors.ts';
+import { connect } from '../../postgres/connect.ts';
+import { configError, type Settings } from '../config.ts';
+import { Slots } from './slots.ts';
+
+const CONNECT_TIMEOUT_S = 10;
+const QUERY_CANCELED = '57014';
+
+/** Readers beyond these wait their turn. Writers are few by construction, and never wait behind readers. */
+const MAX_READERS = 6;
+
+export class TimedOut extends Error {}
+
+/** Runs SQL in the store's schema. A bigint comes as a number, and a numeric as text. */
+export abstract class Session {
+  abstract query(sql: string, values?: unknown[]): Promise<pg.QueryResult>;
+
+  async rows<Row>(sql: string, values?: unknown[]): Promise<Row[]> {
+    return (await this.query(sql, values)).rows;
+  }
+
+  async row<Row>(sql: string, values?: unknown[]): Promise<Row> {
+    const [row] = await this.rows<Row>(sql, values);
+    if (row === undefined) throw new Error('a row of the attribution database is missing');
+    return row;
+  }
+
+  /** Gives the number of rows that it affected. */
+  async run(sql: string, values?: unknown[]): Promise<number> {
+    return (await this.query(sql, values)).rowCount ?? 0;
+  }
+}
+
+class Connection extends Session {
+  readonly client: pg.Client;
+
+  constructor(client: pg.Client) {
+    super();
+    this.client = client;
+  }
+
+  query(sql: string, values?: unknown[]) {
+    return this.client.query(sql, values);
+  }
+}
+
+/** The database that keeps the results. It connects when needed, so it outlives an outage. */
+export class Database extends Session {
+  readonly quotedSchema: string;
+  readonly #attempts: () => ReturnType<typeof connectionAttempts>;
+  readonly #open = new Set<Connection>();
+  readonly #idle = new Set<Connection>();
+  readonly #readers = new Slots(MAX_READERS);
+
+  constructor(settings: Pick<Settings, 'database' | 'schema'>, env: Environment) {
+    super();
+    if (settings.database === '') {
+      throw configError('attribution.database is not set', 'Set it to a PostgreSQL database for the results.');
+    }
+    if (settings.schema === '') throw configError('attribution.schema is empty', 'Leave it out, or name a schema.');
+    this.quotedSchema = pg.escapeIdentifier(settings.schema);
+    const source = { connection: settings.database, password: '', timeout: CONNECT_TIMEOUT_S };
+    this.#attempts = () => connectionAttempts(source, { PGAPPNAME: 'hypertail-attribution', ...env });
+  }
+
+  query(sql: string, values?: unknown[]) {
+    return this.#use((connection) => connection.query(sql, values));
+  }
+
+  /** Each statement sees what has committed before it, which the locks rely on. */
+  transaction<T>(work: (session: Session) => Promise<T>): Promise<T> {
+    return this.#use((connection) => inTransaction(connection, 'BEGIN ISOLATION LEVEL READ COMMITTED', work));
+  }
+
+  /** Reads from one snapshot. Rejects with `TimedOut` after `timeoutMs`, wherever that time went. */
+  async snapshot<T>(work: (session: Session) => Promise<T>, timeoutMs: number): Promise<T> {
+    const deadline = AbortSignal.timeout(timeoutMs);
+    const begin = `BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL statement_timeout = ${timeoutMs}`;
+    const read = (connection: Connection) => inTransaction(connection, begin, work);
+    try {
+      return await this.#readers.use(() => this.#use(read, deadline), deadline);
+    } catch (error) {
+      throw deadline.aborted || (error as pg.DatabaseError).code === QUERY_CANCELED ? new TimedOut() : error;
+    }
+  }
+
+  /** Also ends what is running, which PostgreSQL then rolls back. */
+  close(): void {
+    for (const connection of this.#open) this.#discard(connection);
+  }
+
+  /** A connection on which anything failed is not used again, which also rolls its transaction back. */
+  async #use<T>(work: (connection: Connection) => Promise<T>, signal?: AbortSignal): Promise<T> {
+    const [idle] = this.#idle;
+    const connection = idle ?? (await this.#connect());
+    this.#idle.delete(connection);
+    const discard = () => this.#discard(connection);
+    signal?.addEventListener('abort', discard);
+    try {
+      signal?.throwIfAborted();
+      const result = await work(connection);
+      if (this.#open.has(connection)) this.#idle.add(connection);
+      return result;
+    } catch (error) {
+      discard();
+      throw error;
+    } finally {
+      signal?.removeEventListener('abort', discard);
+    }
+  }
+
+  async #connect(): Promise<Connection> {
+    const connection = new Connection(await this.#dial());
+    this.#open.add(connection);
+    connection.client.on('error', () => this.#discard(connection));
+    connection.client.setTypeParser(pg.types.builtins.INT8, Number);
+    // An instance that freezes in a transaction must not hold its locks for ever.
+    await connection.run(`
+      SET search_path = ${this.quotedSchema}; SET jit = off; SET work_mem = '64MB';
+      SET idle_in_transaction_session_timeout = '60s'`);
+    return connection;
+  }
+
+  /** The streamer's code names the streamer's keys in its errors. */
+  async #dial(): Promise<pg.Client> {
+    try {
+      return await connect(this.#attempts());
+    } catch (error) {
+      if (!(error instanceof HypertailError)) throw error;
+      const { exitCode, retryable } = error;
+      const message = error.message.replaceAll('postgresql.connection', 'attribution.database');
+      const remedy =
+        'Check that attribution.database names a running server, a database on it and a user who may log in.';
+      throw new HypertailError(message, { remedy, exitCode, retryable, cause: error });
+    }
+  }
+
+  #discard(connection: Connection): void {
+    this.#idle.delete(connection);
+    if (this.#open.delete(connection)) connection.client.end().catch(() => {});
+  }
+}
+
+async function inTransaction<T>(session: Session, begin: string, work: (session: Session) => Promise<T>): Promise<T> {
+  await session.run(begin);
+  const result = await work(session);
+  await session.run('COMMIT');
+  return result;
+}
