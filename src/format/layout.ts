@@ -2,15 +2,13 @@ import type { ChunkChange, RowChange, TimeRange } from '../capture/change.ts';
 import { type Column, displayName, type PgType, type QualifiedName, type Table } from '../catalog/table.ts';
 import type { Config } from '../config/schema.ts';
 import { HypertailError } from '../errors.ts';
-import { compileFilters } from '../filter/index.ts';
+import { compileFilters, type Filters } from '../filter/filters.ts';
 import type { Logger } from '../logger.ts';
 import { type Tuple, UNCHANGED } from '../postgres/tuple.ts';
 import { UnencodableError } from './format.ts';
 import { quote } from './json.ts';
 import { type Hidden, Rules, type TableRules } from './rules.ts';
 import { Topics } from './topics.ts';
-
-type Filters = ReturnType<typeof compileFilters>;
 
 /** A column as events show it. A masked or hashed one is plain text, with nothing left of its type or default. */
 export interface Field extends Column {
@@ -66,7 +64,7 @@ export class Layouts {
     this.topics = new Topics(config);
     this.#config = config;
     this.#rules = new Rules(config.sink.rules);
-    this.#filters = compileFilters(config.sink.filters);
+    this.#filters = compileFilters(config.sink.filters, log);
     this.#log = log;
   }
 
@@ -79,7 +77,7 @@ export class Layouts {
     const fields = visibleFields(table, rules);
     const label = displayName(table);
 
-    const fallback = isClassic ? table.dimensions : [];
+    const fallback = isClassic ? table.dimensions : table.uniqueIndex;
     const keyNames = rules.key ?? (naturalKey(table).length > 0 ? naturalKey(table) : fallback);
     const lost = keyNames.find((column) => (rules.hidden.get(column)?.treatment ?? 'hash') !== 'hash');
     if (lost !== undefined) {
@@ -104,7 +102,7 @@ export class Layouts {
   #warnOfPartialKey({ table, label, key }: Layout): void {
     const identity = identityOf(table);
     const outside = key.find(({ name }) => !identity.includes(name));
-    if (identity.length === 0 || !outside) return;
+    if (table.fullIdentity || identity.length === 0 || !outside) return;
     this.#log.warn(
       `The key column "${outside.name}" of ${label} is not in its replica identity, so a delete cannot be sent. ` +
         'If rows are ever deleted, set REPLICA IDENTITY FULL.',

@@ -60,7 +60,7 @@ export class ClassicFormat implements Format {
 
   constructor(setup: Setup<object>) {
     this.#setup = setup;
-    this.#heartbeat = heartbeats(setup, null);
+    this.#heartbeat = heartbeats(setup);
   }
 
   prepare(): undefined {}

@@ -7,7 +7,7 @@ import { INT64, named, type Schema, STRING, struct } from './schema.ts';
 const KEY = named(struct({ serverName: STRING }), 'io.debezium.connector.common.ServerNameKey');
 const VALUE = named(struct({ ts_ms: INT64 }), 'io.debezium.connector.common.Heartbeat');
 
-export function heartbeats({ config, layouts, serializer }: Setup<Schema>, headers: Message['headers']) {
+export function heartbeats({ config, layouts, serializer }: Setup<Schema>) {
   return once(() => {
     const topic = layouts.topics.heartbeats;
     const writeKey = serializer.writer(KEY, { topic, role: 'key' });
@@ -17,7 +17,7 @@ export function heartbeats({ config, layouts, serializer }: Setup<Schema>, heade
       topic,
       key: writeKey(`{"serverName":${quote(config.topic.prefix)}}`),
       value: writeValue(`{"ts_ms":${Date.now()}}`),
-      headers,
+      headers: null,
       table: '',
       partition: 0,
     });

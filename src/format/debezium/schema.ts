@@ -1,6 +1,6 @@
-import type { RawJson } from '../json.ts';
+import { type RawJson, stringify } from '../json.ts';
 
-export type Primitive = 'int16' | 'int32' | 'int64' | 'float' | 'double' | 'boolean' | 'string' | 'bytes';
+export type Primitive = 'int8' | 'int16' | 'int32' | 'int64' | 'float' | 'double' | 'boolean' | 'string' | 'bytes';
 
 interface Described {
   optional: boolean;
@@ -8,7 +8,7 @@ interface Described {
   version?: number;
   doc?: string;
   parameters?: Record<string, string>;
-  default?: RawJson;
+  default?: RawJson | undefined;
 }
 
 /** A Kafka Connect schema, in the shape in which its JsonConverter writes one. */
@@ -45,6 +45,26 @@ export const structOf = (fields: readonly FieldSchema[]): Schema => ({ type: 'st
 export const struct = (fields: Record<string, Schema>): Schema =>
   structOf(Object.entries(fields).map(([field, schema]) => ({ ...schema, field })));
 
+/** One of Debezium's semantic types, such as `time.Date`. */
+export const semantic = (schema: Schema, name: string, more?: Partial<Described>): Schema =>
+  named(schema, `io.debezium.${name}`, more);
+
+export const enumOf = (labels: readonly string[]): Schema =>
+  semantic(STRING, 'data.Enum', { parameters: { allowed: labels.join(',') } });
+
 export const array = (items: Schema): Schema => ({ type: 'array', items, optional: false });
 
 export const map = (keys: Schema, values: Schema): Schema => ({ type: 'map', keys, values, optional: false });
+
+/** JsonConverter's order of members. With it a key has Debezium's bytes, and so lands in the same partition. */
+const MEMBERS = 'type fields items keys values optional name version doc parameters default field'.split(' ');
+
+function ordered(schema: Schema): object {
+  const members: Record<string, unknown> = { ...schema };
+  if (schema.type === 'struct') members.fields = schema.fields.map(ordered);
+  if (schema.type === 'array') members.items = ordered(schema.items);
+  if (schema.type === 'map') Object.assign(members, { keys: ordered(schema.keys), values: ordered(schema.values) });
+  return Object.fromEntries(MEMBERS.map((name) => [name, members[name]]));
+}
+
+export const connectJson = (schema: Schema): string => stringify(ordered(schema));

@@ -9,7 +9,7 @@ export interface CivilDate {
   day: number;
 }
 
-export interface Interval {
+interface Interval {
   months: number;
   days: number;
   micros: bigint;
@@ -113,7 +113,7 @@ export function isoTimestamp(text: string, longYearSign: string, places = 0): st
 const INTERVAL =
   /^(?:([+-]?\d+) years? ?)?(?:([+-]?\d+) mons? ?)?(?:([+-]?\d+) days? ?)?(?:([+-]?)(\d+):(\d\d):(\d\d)(?:\.(\d{1,6}))?)?$/;
 
-export function parseInterval(text: string): Interval {
+function parseInterval(text: string): Interval {
   const match = INTERVAL.exec(text);
   if (!match || text === '') throw new SyntaxError('not an interval');
   const [, years = 0, months = 0, days = 0, sign, hours = 0, minutes = 0, seconds = 0, part = ''] = match;
@@ -128,4 +128,18 @@ const MICROS_PER_MONTH = 2_629_800_000_000n;
 export function intervalMicros(text: string): bigint {
   const { months, days, micros } = parseInterval(text);
   return BigInt(months) * MICROS_PER_MONTH + BigInt(days) * MICROS_PER_DAY + micros;
+}
+
+/** An interval's components as PostgreSQL prints them. Those of the clock all have its sign. */
+export function intervalParts(text: string) {
+  const { months, days, micros } = parseInterval(text);
+  return {
+    years: (months / 12) | 0,
+    months: (months % 12) | 0,
+    days,
+    hours: Number(micros / 3_600_000_000n),
+    minutes: Number((micros / 60_000_000n) % 60n),
+    seconds: Number((micros / 1_000_000n) % 60n),
+    micros: Number(micros % 1_000_000n),
+  };
 }

@@ -1,0 +1,39 @@
+import { randomUUID } from 'node:crypto';
+import type { QualifiedName, Table } from '../../catalog/table.ts';
+import type { Config } from '../../config/schema.ts';
+import type { Message } from '../../sinks/sink.ts';
+import { asciiJson } from '../json.ts';
+import { memoWeak } from '../memo.ts';
+
+export type Headers = Message['headers'];
+
+/** Gives, for a table, the function from a row's chunk to the headers that all rows of that chunk share. */
+export function tableHeaders({ topic, sink }: Config): (table: Table) => (chunk: QualifiedName | null) => Headers {
+  const wanted = sink.debezium.headers;
+  const context = wanted.context
+    ? {
+        '__debezium.context.connectorLogicalName': topic.prefix,
+        '__debezium.context.taskId': '0',
+        '__debezium.context.connectorName': 'postgresql',
+        '__debezium.context.runId': randomUUID(),
+      }
+    : null;
+  return ({ materialization }) => {
+    const ofChunk = memoWeak((chunk: QualifiedName) => ({
+      ...context,
+      __debezium_timescaledb_chunk_table: chunk.name,
+      __debezium_timescaledb_chunk_schema: chunk.schema,
+      ...(materialization && {
+        __debezium_timescaledb_hypertable_table: materialization.name,
+        __debezium_timescaledb_hypertable_schema: materialization.schema,
+      }),
+    }));
+    return (chunk) => (chunk && wanted.chunk ? ofChunk(chunk) : context);
+  };
+}
+
+/** Each half of a key change names the other's key. */
+export const withOtherKey = (headers: Headers, which: 'newkey' | 'oldkey', key: string): Headers => ({
+  [`__debezium.${which}`]: asciiJson(key),
+  ...headers,
+});

@@ -1,0 +1,52 @@
+import { once } from '../memo.ts';
+import type { Write } from '../serializer.ts';
+import type { Setup } from '../setup.ts';
+import { INT64, named, optional, type Schema, STRING, semantic, struct } from './schema.ts';
+import { SOURCE } from './source.ts';
+import { BLOCK, TRANSACTION_KEY, TRANSACTION_VALUE } from './transactions.ts';
+import { binaryCodec } from './values.ts';
+
+const MESSAGE_KEY = semantic(struct({ prefix: optional(STRING) }), 'connector.postgresql.MessageKey');
+
+function messageValue(content: Schema): Schema {
+  const message = semantic(
+    struct({ prefix: optional(STRING), content: optional(content) }),
+    'connector.postgresql.Message',
+  );
+  return semantic(
+    struct({ op: STRING, ts_ms: optional(INT64), source: SOURCE, transaction: BLOCK, message }),
+    'connector.postgresql.MessageValue',
+  );
+}
+
+const RANGE = named(struct({ column: STRING, start: optional(STRING), end: optional(STRING) }), 'hypertail.Range');
+const CHUNK = named(struct({ schema: STRING, table: STRING, range: optional(RANGE) }), 'hypertail.Chunk');
+const CHUNK_KEY = named(struct({ schema: STRING, table: STRING }), 'hypertail.ChunkKey');
+const CHUNK_VALUE = named(struct({ op: STRING, chunk: CHUNK, source: SOURCE, ts_ms: INT64 }), 'hypertail.ChunkValue');
+
+export interface SideTopic {
+  topic: string;
+  keySchema: Schema;
+  valueSchema: Schema;
+  writeKey: Write;
+  writeValue: Write;
+}
+
+/** The topics that are no table's. Each is set up when its first event comes, so that no unused schema is registered. */
+export function sideTopics({ config, layouts: { topics }, serializer }: Setup<Schema>) {
+  const side = (topic: string, keySchema: Schema, valueSchema: Schema) =>
+    once(
+      (): SideTopic => ({
+        topic,
+        keySchema,
+        valueSchema,
+        writeKey: serializer.writer(keySchema, { topic, role: 'key' }),
+        writeValue: serializer.writer(valueSchema, { topic, role: 'value' }),
+      }),
+    );
+  return {
+    messages: side(topics.messages, MESSAGE_KEY, messageValue(binaryCodec(config.sink.debezium).schema)),
+    transactions: side(topics.transactions, TRANSACTION_KEY, TRANSACTION_VALUE),
+    chunks: side(topics.chunks, CHUNK_KEY, CHUNK_VALUE),
+  };
+}

@@ -1,0 +1,106 @@
+import type { RowChange } from '../../capture/change.ts';
+import { displayName, type QualifiedName } from '../../catalog/table.ts';
+import type { Tuple } from '../../postgres/tuple.ts';
+import { UnencodableError } from '../format.ts';
+import { type Layout, salvage } from '../layout.ts';
+import { once } from '../memo.ts';
+import type { Destination, Serializer, Write } from '../serializer.ts';
+import type { Setup } from '../setup.ts';
+import { kafkaSafe } from '../topics.ts';
+import type { Headers } from './headers.ts';
+import { type Misfits, noMisfits, RowEncoder } from './row.ts';
+import { type FieldSchema, INT64, map, named, optional, type Schema, STRING, struct, structOf } from './schema.ts';
+import { SOURCE, sourceNames } from './source.ts';
+import { BLOCK } from './transactions.ts';
+
+/** A schema, and the writer that is made for it when it is first needed. */
+export interface Shape {
+  schema: Schema;
+  writer: () => Write;
+}
+
+function shapeOf(schema: Schema, serializer: Serializer<Schema>, destination: Destination): Shape {
+  serializer.check(schema);
+  return { schema, writer: once(() => serializer.writer(schema, destination)) };
+}
+
+export interface Key {
+  json: string;
+  shape: Shape;
+}
+
+const loosened = (fields: readonly FieldSchema[]) =>
+  fields.map((field) => ({ ...field, optional: true, default: undefined }));
+
+function envelope(name: string, fields: readonly FieldSchema[], more?: Record<string, Schema>): Schema {
+  const row = { ...optional(structOf(fields)), name: `${name}.Value` };
+  const time = optional(INT64);
+  const members = { before: row, after: row, source: SOURCE, transaction: BLOCK, op: STRING };
+  return named(struct({ ...members, ts_ms: time, ts_us: time, ts_ns: time, ...more }), `${name}.Envelope`, {
+    version: 2,
+  });
+}
+
+/**
+ * All that is prepared for one table. An event has the table's exact schema, which is Debezium's, unless it has
+ * misfits: then every column is optional. Where schemas are registered, the widest one serves all events.
+ */
+export class TablePlan {
+  readonly layout: Layout;
+  readonly collection: string;
+  readonly sourceNames: string;
+  readonly headers: (chunk: QualifiedName | null) => Headers;
+  readonly row: RowEncoder;
+  readonly #key: RowEncoder;
+  readonly #keyShapes: { exact: Shape; loose: Shape | null };
+  readonly #valueShapes: { exact: Shape; loose: Shape; widest: Shape };
+
+  constructor(layout: Layout, headers: TablePlan['headers'], { config, serializer }: Setup<Schema>) {
+    this.layout = layout;
+    this.collection = displayName(layout.name);
+    this.sourceNames = sourceNames(layout.name);
+    this.headers = headers;
+    this.row = new RowEncoder(layout.fields, config.sink.debezium);
+    this.#key = new RowEncoder(layout.key, config.sink.debezium);
+
+    const name = kafkaSafe(`${config.topic.prefix}.${this.collection}`);
+    const { topic, sharesTopic } = layout;
+    const isStable = serializer.needsStableSchemas;
+    const key = (fields: readonly FieldSchema[]) =>
+      shapeOf({ ...structOf(fields), name: `${name}.Key` }, serializer, { topic, sharesTopic, role: 'key' });
+    const value = (fields: readonly FieldSchema[], more?: Record<string, Schema>) =>
+      shapeOf(envelope(name, fields, more), serializer, { topic, sharesTopic, role: 'value' });
+    const loose = loosened(this.row.fields);
+    const widest = value(loose, { unconverted: optional(map(STRING, STRING)) });
+    this.#keyShapes = { exact: key(this.#key.fields), loose: isStable ? null : key(loosened(this.#key.fields)) };
+    this.#valueShapes = isStable
+      ? { exact: widest, loose: widest, widest }
+      : { exact: value(this.row.fields), loose: value(loose), widest };
+  }
+
+  /** Makes the usual writers ahead of the first event, which is what has their schemas registered. */
+  makeWriters(): void {
+    if (this.layout.key.length > 0) this.#keyShapes.exact.writer();
+    this.#valueShapes.exact.writer();
+  }
+
+  valueShape({ lacksValue, unconverted }: Misfits): Shape {
+    const shapes = this.#valueShapes;
+    return unconverted ? shapes.widest : lacksValue ? shapes.loose : shapes.exact;
+  }
+
+  /** Null when the table has no key. */
+  key(tuple: Tuple, change: RowChange): Key | null {
+    if (this.layout.key.length === 0) return null;
+    const misfits = noMisfits();
+    const json = this.#key.encode(tuple, 'key', misfits);
+    const shape = misfits.lacksValue ? this.#keyShapes.loose : this.#keyShapes.exact;
+    if (shape && !misfits.unconverted) return { json, shape };
+    const column = misfits.unconverted?.[0]?.[0] ?? 'a key column';
+    throw new UnencodableError(`A change to ${this.layout.label} has a value that the type of ${column} cannot hold`, {
+      remedy:
+        'Choose a mode in sink.debezium that can, such as decimal = "string", or other columns with sink.rules.NAME.key, or set sink.deadletter.topic.',
+      salvage: salvage(this.layout, change),
+    });
+  }
+}

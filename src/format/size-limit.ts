@@ -1,0 +1,31 @@
+import { constants } from 'node:buffer';
+import { displayName } from '../catalog/table.ts';
+import { type Format, UnencodableError } from './format.ts';
+
+const LIMIT_MIB = Math.round(constants.MAX_STRING_LENGTH / 2 ** 20);
+
+const isTooLong = (error: unknown) =>
+  (error instanceof RangeError && error.message === 'Invalid string length') ||
+  (error as NodeJS.ErrnoException | undefined)?.code === 'ERR_STRING_TOO_LONG';
+
+/** Makes `encode` all or nothing, and an event that is longer than any string can be an `UnencodableError`. */
+export function withSizeLimit(format: Format): Format {
+  return {
+    prepare: format.prepare.bind(format),
+    validate: format.validate.bind(format),
+    encode(change, out) {
+      const first = out.length;
+      try {
+        format.encode(change, out);
+      } catch (error) {
+        out.length = first;
+        if (!isTooLong(error)) throw error;
+        const table = 'table' in change ? displayName(change.table) : null;
+        throw new UnencodableError(`An event of ${table ?? 'a logical message'} is over ${LIMIT_MIB} MiB as JSON`, {
+          remedy: 'Leave the large column out with sink.rules.NAME.exclude, or set sink.deadletter.topic.',
+          salvage: JSON.stringify({ table, op: change.op }),
+        });
+      }
+    },
+  };
+}
