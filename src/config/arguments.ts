@@ -115,13 +115,16 @@ function scan(argv: readonly string[]): { given: Map<string, string>; words: str
   return { given, words };
 }
 
+const GO_BOOLEANS = new Map(Object.entries({ 1: 'true', t: 'true', 0: 'false', f: 'false' }));
+
 function checkValue(flag: Flag, value: string | undefined): string {
   const allowed = flag.value ?? ['true', 'false'];
   if (typeof allowed === 'string') {
     if (value !== undefined && !value.startsWith('--')) return value;
     throw mistake(`--${flag.name} needs a ${allowed}`);
   }
-  const word = value?.toLowerCase() ?? '';
+  const written = value?.toLowerCase() ?? '';
+  const word = GO_BOOLEANS.get(written) ?? written;
   if (allowed.includes(word)) return word;
   throw mistake(`--${flag.name} takes ${allowed.join(' or ')}`);
 }

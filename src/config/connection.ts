@@ -1,4 +1,5 @@
 import { existsSync } from 'node:fs';
+import { isIP } from 'node:net';
 import { userInfo } from 'node:os';
 import { type ConnectionOptions, checkServerIdentity, createSecureContext, type SecureVersion } from 'node:tls';
 import type pg from 'pg';
@@ -157,6 +158,8 @@ function tlsOptions(parameters: Parameters, sslmode: SslMode, host: string, env:
   }
   return {
     ...options,
+    // Hosts that route by name need it also when hostaddr gives the address.
+    servername: isIP(host) ? undefined : host,
     // As in libpq, a root certificate is used whenever there is one, but only verify-full looks at the name.
     rejectUnauthorized: sslmode.startsWith('verify') || options.ca !== undefined,
     checkServerIdentity: (_, certificate) =>

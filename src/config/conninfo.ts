@@ -24,6 +24,10 @@ function parsePairs(source: string): Parameters {
   let end = 0;
   for (const match of source.matchAll(/([\w.]+)\s*=\s*(?:'((?:\\.|[^'\\])*)'|(?!')((?:\\.|[^\s\\])+|$))\s*/gsy)) {
     const [whole, keyword = '', quoted, bare = ''] = match;
+    // To libpq `user= password=abc` names the user "password=abc", and a user's name is logged.
+    if (/^\w+=/.test(bare) && /^[^=]*=\s/.test(whole)) {
+      throw connectionError(`has a key without a value at character ${end + 1}`, "Write an empty value as ''.");
+    }
     parameters.set(keyword, (quoted ?? bare).replace(/\\(.)/gs, '$1'));
     end += whole.length;
   }

@@ -11,6 +11,13 @@ export interface Document {
 
 /** Reads and parses a configuration file, however an editor saved it. */
 export async function readDocument(path: string): Promise<Document> {
+  // Messages name the file, and either of these may hold a password.
+  if (/\n|:\/\//.test(path)) {
+    throw new HypertailError('The configuration is named by a URL or by several lines, not by a path', {
+      remedy: 'Name a file. A connection string goes in that file or in POSTGRESQL_CONNECTION.',
+      exitCode: EXIT.configOpen,
+    });
+  }
   const text = decode(await readBytes(path), path);
   if (isToml(path, text)) return (await import('./toml.ts')).parseToml(text, path);
   return (await import('./yaml.ts')).parseYaml(text, path);
@@ -68,6 +75,13 @@ function isToml(path: string, text: string): boolean {
   return /^(\[|[\w."' \t-]+=)/.test(first.trimStart());
 }
 
+/** What copying and saving do to a line, which the parser's own words would not reveal. */
+const HIDDEN_CAUSES: readonly [sign: RegExp, remedy: string][] = [
+  [/[‘’“”\u00a0]/, 'The line has curly quotes or no-break spaces: type plain ones instead.'],
+  [/\uFFFD/, 'The line has bytes that are not UTF-8: save the file as UTF-8.'],
+  [/^```/, 'Remove the ``` lines that came with the copied text.'],
+];
+
 /** Parsers quote the source, which may hold a password, so their errors are never passed on or kept as a cause. */
 export function syntaxError(
   path: string,
@@ -76,9 +90,9 @@ export function syntaxError(
   problem: string,
   remedy: string,
 ) {
-  const typeset = /[‘’“”\u00a0]/.test(text.split('\n')[at.line - 1] ?? '');
+  const line = text.split('\n')[at.line - 1] ?? '';
   return new HypertailError(`${path}, line ${at.line}, column ${at.column}: ${problem}`, {
-    remedy: typeset ? 'The line has curly quotes or no-break spaces: type plain ones instead.' : remedy,
+    remedy: HIDDEN_CAUSES.find(([sign]) => sign.test(line))?.[1] ?? remedy,
     exitCode: EXIT.configParse,
   });
 }

@@ -17,6 +17,9 @@ export interface LoadOptions<T> {
 
 const REMEDY = 'Correct it; docs/configuration.md describes every key.';
 
+/** Lets an image change a default without overruling the user's file. */
+const DEFAULTS_PREFIX = 'HYPERTAIL_DEFAULT_';
+
 /** Each key comes from the environment, else the file, else its default. */
 export async function loadConfig<T = Config>(options: LoadOptions<T>): Promise<{ config: T; warnings: string[] }> {
   const { path, env } = options;
@@ -26,15 +29,15 @@ export async function loadConfig<T = Config>(options: LoadOptions<T>): Promise<{
   const fromEnvironment = environmentSettings(root, env);
   const warnings = [...fromFile.warnings, ...fromEnvironment.warnings];
 
-  const overrides = new Map(fromEnvironment.settings.map((setting) => [identity(setting.path), setting]));
   const spellings = fileSpellings(fromFile.settings);
-  const settings = [
-    ...fromFile.settings.filter((setting) => !overrides.has(identity(setting.path))),
-    ...[...overrides.values()].map((setting) => ({
-      ...setting,
-      path: setting.path.map((name, i) => spellings.get(identity(setting.path.slice(0, i + 1))) ?? name),
-    })),
-  ];
+  const respelt = (setting: Setting) => ({
+    ...setting,
+    path: setting.path.map((name, i) => spellings.get(identity(setting.path.slice(0, i + 1))) ?? name),
+  });
+  const settings = overlay(
+    overlay(environmentSettings(root, env, DEFAULTS_PREFIX).settings.map(respelt), fromFile.settings),
+    fromEnvironment.settings.map(respelt),
+  );
 
   const input: Record<string, unknown> = {};
   for (const setting of settings) assign(input, setting.path, typedValue(setting, warnings));
@@ -49,6 +52,11 @@ export async function loadConfig<T = Config>(options: LoadOptions<T>): Promise<{
 
 /** A variable cannot keep a name's letter case or hyphens, yet must reach the file's filter or logger of that name. */
 const identity = (path: readonly string[]) => path.join('\0').toLowerCase().replaceAll('-', '_');
+
+function overlay(lower: readonly Setting[], upper: readonly Setting[]): Setting[] {
+  const covered = new Set(upper.map(({ path }) => identity(path)));
+  return [...lower.filter(({ path }) => !covered.has(identity(path))), ...upper];
+}
 
 const fileSpellings = (settings: readonly Setting[]) =>
   new Map(settings.flatMap(({ path }) => path.map((name, i) => [identity(path.slice(0, i + 1)), name] as const)));

@@ -4,6 +4,9 @@ import { configSchema } from './schema.ts';
 
 const HIDDEN = '***';
 
+/** A PEM block or a NATS seed, pasted where the path of its file belongs. */
+const KEY_MATERIAL = /-----BEGIN|^S[A-Z2-7]{57}$/;
+
 /** A copy that is safe to show. What the schema does not describe, such as a plugin's options, is hidden too. */
 export const redact = (config: unknown, schema: z.ZodType = configSchema): unknown => copy(keyTree(schema), config);
 
@@ -16,7 +19,7 @@ function copy(node: KeyNode | null, value: unknown): unknown {
     return Object.fromEntries(Object.entries(value).map(([name, child]) => [name, copy(childOf(name), child)]));
   }
   if (value === '' || value === undefined) return value;
-  if (!open) return HIDDEN;
+  if (!open || KEY_MATERIAL.test(String(value))) return HIDDEN;
   return typeof value === 'string' ? withoutCredentials(value) : value;
 }
 

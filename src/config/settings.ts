@@ -91,13 +91,14 @@ function nearestKey(root: Section, section: Section, parent: string[], name: str
 export const variableName = (path: readonly string[]): string =>
   path.map((name) => name.toUpperCase().replaceAll('_', '__')).join('_');
 
-/** The variables that name a key. An empty one counts as absent. */
-export function environmentSettings(root: Section, env: Environment): Found {
+/** The variables that name a key after `prefix`. An empty one counts as absent. */
+export function environmentSettings(root: Section, env: Environment, prefix = ''): Found {
   const found: Found = { settings: [], warnings: [] };
   const known = [...allKeys(root)].filter(({ node }) => node.kind !== 'section').map(({ path }) => variableName(path));
   for (const [variable, raw] of Object.entries(env)) {
-    if (!raw || variable !== variable.toUpperCase()) continue;
+    if (!raw || variable !== variable.toUpperCase() || !variable.startsWith(prefix)) continue;
     const words = variable
+      .slice(prefix.length)
       .toLowerCase()
       .split(/(?<!_)_(?!_)/)
       .map((word) => word.replaceAll('__', '_'));
