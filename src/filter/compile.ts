@@ -22,10 +22,12 @@ type Of<Kind> = Extract<Expression, { kind: Kind }>;
 /** Turns a condition into a tree of closures. No JavaScript is ever made from its text. */
 export function compileCondition(source: string): (scope: Scope) => boolean {
   const expression = parse(source);
+  // All that is worked out at start shares one allowance of steps.
+  NO_EVENT.restart();
   const evaluate = compile(expression, false);
   const arithmetic =
     expression.kind === 'binary' && ['+', '-', '*', '/', '%', '**', '..'].includes(expression.operator);
-  if (arithmetic || (CONSTANTS.has(evaluate) && typeof evaluate(NO_EVENT.restart()) !== 'boolean')) {
+  if (arithmetic || (CONSTANTS.has(evaluate) && typeof evaluate(NO_EVENT) !== 'boolean')) {
     throw new ConditionError(
       'it must give true or false; are there quotes around all of it, or is a comparison missing',
       0,
@@ -47,7 +49,7 @@ function constant(value: Value): Evaluate {
 function folded(offset: number, inputs: readonly Evaluate[], evaluate: Evaluate): Evaluate {
   if (!inputs.every((input) => CONSTANTS.has(input))) return evaluate;
   try {
-    return constant(evaluate(NO_EVENT.restart()));
+    return constant(evaluate(NO_EVENT));
   } catch (error) {
     throw error instanceof EvaluationError ? new ConditionError(error.message, offset) : error;
   }

@@ -65,6 +65,14 @@ function trim(text: string, cutset?: string): string {
   return characters.slice(Math.max(0, characters.findIndex(kept)), characters.findLastIndex(kept) + 1).join('');
 }
 
+export const MAX_ADDED_CHARACTERS = 1024 * 1024;
+
+/** The one place where text multiplies, which nested calls would make exponential. */
+function join(pieces: readonly string[], separator: string): string {
+  if (pieces.length * separator.length <= MAX_ADDED_CHARACTERS) return pieces.join(separator);
+  throw new EvaluationError(`it inserts more than ${MAX_ADDED_CHARACTERS} characters into a text`);
+}
+
 function toInteger(value: Value): Value {
   if (typeof value === 'string' && /^[+-]?\d{1,39}$/.test(value)) return exact(BigInt(value));
   const number = asNumeric(value);
@@ -107,9 +115,9 @@ export const FUNCTIONS = new Map<string, BuiltIn>(
     hasSuffix: takes(2, 2, endsWith),
     indexOf: ofStrings(2, 2, (text, part) => position(text, text.indexOf(part))),
     lastIndexOf: ofStrings(2, 2, (text, part) => position(text, text.lastIndexOf(part))),
-    replace: ofStrings(3, 3, (text, part, other) => text.replaceAll(part, () => other)),
+    replace: ofStrings(3, 3, (text, part, other) => join(part === '' ? ['', ...text, ''] : text.split(part), other)),
     split: ofStrings(2, 2, (text, separator) => (separator === '' ? [...text] : text.split(separator))),
-    join: takes(1, 2, (items, separator = '') => asArray(items).map(asString).join(asString(separator))),
+    join: takes(1, 2, (items, separator = '') => join(asArray(items).map(asString), asString(separator))),
     abs: unary((value) => (compare(value, 0) < 0 ? subtract(0, value) : asNumeric(value))),
     ceil: rounding(Math.ceil),
     floor: rounding(Math.floor),

@@ -66,6 +66,7 @@ class Parser {
 
   #expression(): Expression {
     return this.#nested(() => {
+      if (this.#peek().text === 'if') return this.#ifElse();
       let test = this.#binary(0);
       while (this.#accept('|')) test = this.#call(this.#word('a function'), [test]);
       const { offset } = this.#peek();
@@ -77,6 +78,17 @@ class Parser {
         ? { kind: 'conditional', test, yes, no, offset }
         : { kind: 'binary', operator: '?:', left: test, right: no, offset };
     });
+  }
+
+  #ifElse(): Expression {
+    const { offset } = this.#word('if');
+    const block = () => {
+      this.#expect('{');
+      return this.#closedBy('}');
+    };
+    const [test, yes] = [this.#expression(), block()];
+    this.#expect('else');
+    return { kind: 'conditional', test, yes, no: this.#peek().text === 'if' ? this.#expression() : block(), offset };
   }
 
   #binary(loosest: number): Expression {
@@ -120,7 +132,7 @@ class Parser {
     if (this.#accept('[')) return { kind: 'list', items: this.#sequence(']', () => this.#expression()), offset };
     if (this.#accept('{')) return { kind: 'map', entries: this.#sequence('}', () => this.#entry()), offset };
     if (kind !== 'literal' && (kind !== 'word' || LEVEL.has(operatorOf(token)))) throw this.#unexpected('a value');
-    if (text === 'let' || text === 'if') throw new ConditionError(`"${text}" is not supported`, offset);
+    if (text === 'if') throw new ConditionError('here "if" needs parentheses around it', offset);
     this.#position++;
     const value = kind === 'literal' ? token.value : CONSTANTS.get(text);
     if (value !== undefined) return { kind: 'literal', value, offset };

@@ -43,6 +43,8 @@ export function tokenize(source: string): Token[] {
     const text = number || string || word || at(SYMBOL);
     if (text === '') {
       const character = source.charAt(offset);
+      const keyword = tokens.at(-2);
+      if (keyword?.text === 'let') throw new ConditionError('"let" is not supported', keyword.offset);
       throw new ConditionError(HINTS.get(character) ?? `${JSON.stringify(character)} is not supported`, offset);
     }
     if (number) tokens.push({ kind: 'literal', text, offset, value: numberOf(text, offset) });
