@@ -16,13 +16,17 @@ LABEL org.opencontainers.image.title="Hypertail" \
 COPY --from=build /app/node_modules /app/node_modules
 COPY --from=build /app/dist /app/dist
 COPY --from=build /app/package.json /app/config.example.toml /app/
-RUN ln -s /app/dist/cmd/hypertail.js /usr/local/bin/hypertail \
+COPY deploy/entrypoint.sh /usr/local/bin/hypertail-entrypoint
+# The last link is where the image of timescaledb-event-streamer has its program.
+RUN chmod 0755 /usr/local/bin/hypertail-entrypoint \
+    && ln -s /app/dist/cmd/hypertail.js /usr/local/bin/hypertail \
     && ln -s /app/dist/cmd/attribution.js /usr/local/bin/hypertail-attribution \
+    && ln -s /app/dist/cmd/hypertail.js /usr/sbin/timescaledb-event-streamer \
     && install -d -o 1000 -g 0 -m 0770 /var/lib/hypertail
 # A number, so that Kubernetes can verify runAsNonRoot.
 USER 1000:1000
 WORKDIR /var/lib/hypertail
-ENV NODE_ENV=production STATS_HOST=0.0.0.0
+ENV NODE_ENV=production NODE_USE_SYSTEM_CA=1 HYPERTAIL_DEFAULT_STATS_HOST=0.0.0.0
 EXPOSE 8081
-HEALTHCHECK --interval=30s --timeout=10s --start-period=15s CMD ["node", "/app/dist/cmd/healthcheck.js"]
-ENTRYPOINT ["hypertail"]
+HEALTHCHECK --interval=30s --timeout=10s --start-period=15s CMD ["node", "/app/dist/cmd/healthcheck.js", "/proc/1/cmdline"]
+ENTRYPOINT ["hypertail-entrypoint"]
