@@ -53,7 +53,7 @@ const PASSING = new Set<unknown>([
   CODE.concurrentTransactions,
 ]);
 
-const PATIENCE_MS = 10_000;
+export const PATIENCE_MS = 10_000;
 const MAX_PAUSE_MS = 200;
 
 /** Repeats a request that writes no events for as long as the cluster answers "not yet". */
@@ -80,5 +80,6 @@ export function kafkaFailure(error: unknown): HypertailError {
   if (code === CODE.invalidProducerEpoch || code === CODE.producerFenced) return fenced('Kafka');
   const remedy = isRefusedLogin(error) ? 'Check the user and password in sink.kafka.sasl.' : REMEDIES.get(code);
   if (remedy) return fatal(`Kafka refused: ${messageOf(error)}`, remedy, error);
-  return connectionFailure('Kafka', 'sink.kafka', error);
+  // A listener that wants TLS or a login just hangs up on a client without them.
+  return connectionFailure('Kafka', 'sink.kafka', error, 'the address, TLS and SASL keys');
 }

@@ -4,7 +4,7 @@ import { codeOf, fatal, opened, withDelivered } from '../shared/failures.ts';
 import { positionOf } from '../shared/stored.ts';
 import type { Message, Sink, SinkContext, SinkError } from '../sink.ts';
 import { Cluster } from './cluster.ts';
-import { CODE, kafkaFailure, patiently } from './errors.ts';
+import { CODE, kafkaFailure, PATIENCE_MS, patiently } from './errors.ts';
 import type { KafkaSettings } from './options.ts';
 import { positionBatch, positionTopicShape, readPosition } from './position-log.ts';
 import { Producer } from './producer.ts';
@@ -56,11 +56,15 @@ export class KafkaSink implements Sink {
   }
 
   resume(signal: AbortSignal): Promise<string | null> {
-    return this.#guarded(signal, async (session) => {
-      const partition = await this.#positionPartition(session);
-      session.transactions = await Transactions.takeOver(session.cluster, this.#settings, this.#transactionalId);
-      return readPosition(session.cluster, partition);
-    });
+    return this.#guarded(
+      signal,
+      async (session) => {
+        const partition = await this.#positionPartition(session);
+        session.transactions = await Transactions.takeOver(session.cluster, this.#settings, this.#transactionalId);
+        return readPosition(session.cluster, partition);
+      },
+      PATIENCE_MS,
+    );
   }
 
   async write(batch: readonly Message[], signal: AbortSignal): Promise<void> {
@@ -92,7 +96,9 @@ export class KafkaSink implements Sink {
   async #topicsOf(batch: readonly Message[], signal: AbortSignal): Promise<Map<string, Topic>> {
     const found = new Map<string, Topic>();
     for (const { topic } of batch) {
-      if (!found.has(topic)) found.set(topic, await this.#guarded(signal, (s) => s.topics.get(topic, this.#shape)));
+      if (found.has(topic)) continue;
+      const lookUp = ({ topics }: Session) => topics.get(topic, this.#shape);
+      found.set(topic, this.#session?.topics.known(topic) ?? (await this.#guarded(signal, lookUp, PATIENCE_MS)));
     }
     return found;
   }
@@ -141,10 +147,10 @@ export class KafkaSink implements Sink {
   }
 
   /** Runs one step within the time limit. A failure closes the session, so that no abandoned step can go on. */
-  async #guarded<T>(signal: AbortSignal, step: (session: Session) => Promise<T>): Promise<T> {
+  async #guarded<T>(signal: AbortSignal, step: (session: Session) => Promise<T>, extraMs = 0): Promise<T> {
     signal.throwIfAborted();
     try {
-      return await bounded(step(opened(this.#session)), signal, this.#settings.timeout * 1000);
+      return await bounded(step(opened(this.#session)), signal, this.#settings.timeout * 1000 + extraMs);
     } catch (error) {
       await this.close();
       throw signal.aborted ? signal.reason : kafkaFailure(error);

@@ -60,12 +60,17 @@ export class Topics {
   }
 
   /** Takes a message's topic, which may not be a legal name. */
-  async get(wanted: string, shape: TopicShape | null): Promise<Topic> {
+  known(wanted: string): Topic | undefined {
     const known = this.#known.get(wanted);
-    if (known && known.expires > performance.now()) return known.topic;
+    return known && known.expires > performance.now() ? known.topic : undefined;
+  }
+
+  async get(wanted: string, shape: TopicShape | null): Promise<Topic> {
+    const known = this.known(wanted);
+    if (known) return known;
     const name = kafkaName(wanted);
     const topic = (await this.#describe(name, shape === null)) ?? (await this.#awaitNew(name, shape));
-    topic.maxBatchBytes = known?.topic.maxBatchBytes ?? topic.maxBatchBytes;
+    topic.maxBatchBytes = this.#known.get(wanted)?.topic.maxBatchBytes ?? topic.maxBatchBytes;
     this.#known.set(wanted, { topic, expires: performance.now() + METADATA_AGE_MS });
     return topic;
   }

@@ -1,3 +1,4 @@
+import { setMaxListeners } from 'node:events';
 import type { Socket } from 'node:net';
 import { connect, ErrorCode, type NatsConnection, NatsError } from 'nats';
 import { type HypertailError, messageOf } from '../../errors.ts';
@@ -55,6 +56,8 @@ export class Link {
   private constructor(connection: NatsConnection, timeoutMs: number) {
     this.connection = connection;
     this.timeoutMs = timeoutMs;
+    // Each awaited answer listens, and `resume` awaits many at once.
+    setMaxListeners(0, this.#broken.signal);
     void connection.closed().then((error) => this.#broken.abort(error ?? new Error('the connection is closed')));
     void this.#watchDenials();
   }

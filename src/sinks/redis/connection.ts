@@ -92,12 +92,10 @@ export class Connection {
     this.#clockOffsetMs = Number(seconds) * 1000 + Number(microseconds) / 1000 - performance.now();
   }
 
-  /** Whether each write is on disk before it is answered; undefined where the user may not ask. */
-  async syncsWrites(signal: AbortSignal): Promise<boolean | undefined> {
-    const asked = this.#client.config('GET', 'append*').catch(() => undefined) as Promise<string[] | undefined>;
-    const pairs = await this.#wait(asked, signal);
-    const setting = (name: string) => pairs?.[pairs.indexOf(name) + 1];
-    return pairs && setting('appendonly') === 'yes' && setting('appendfsync') === 'always';
+  /** One of the server's settings; undefined where the user may not ask. */
+  async setting(name: string, signal: AbortSignal): Promise<string | undefined> {
+    const asked = this.#client.config('GET', name).catch(() => []) as Promise<string[]>;
+    return (await this.#wait(asked, signal))[1];
   }
 
   /** Runs one of scripts.ts, and gives its answer without the time. */

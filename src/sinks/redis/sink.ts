@@ -24,6 +24,8 @@ export class RedisSink implements Sink {
   #connection: Connection | undefined;
   /** Names the last `resume` as the position's owner. */
   #token: string | undefined;
+  /** The server drops the connection over a longer argument. */
+  #maxBulkBytes = Number.POSITIVE_INFINITY;
   #hasWarned = false;
 
   constructor(config: Config['sink'], context: SinkContext) {
@@ -78,7 +80,10 @@ export class RedisSink implements Sink {
     this.#connection = new Connection(this.#settings);
     await this.#guarded(signal, async (connection) => {
       await connection.connect(signal);
-      if (this.#hasWarned || (await connection.syncsWrites(signal)) !== false) return;
+      const names = ['appendonly', 'appendfsync', 'proto-max-bulk-len'];
+      const [appendonly, appendfsync, bulk] = await Promise.all(names.map((name) => connection.setting(name, signal)));
+      this.#maxBulkBytes = Number(bulk ?? Number.POSITIVE_INFINITY);
+      if (this.#hasWarned || !appendonly || (appendonly === 'yes' && appendfsync === 'always')) return;
       this.#hasWarned = true;
       this.#context.log.warn(
         'Redis answers before it has written to disk, so its crash can lose events. ' +
@@ -88,13 +93,14 @@ export class RedisSink implements Sink {
   }
 
   #nextCall(batch: readonly Message[], start: number): Message[] {
-    const limit = this.#settings.maxmessagesize;
+    const limit = Math.min(this.#settings.maxmessagesize, this.#maxBulkBytes);
+    const setting = limit === this.#maxBulkBytes ? 'proto-max-bulk-len on the server' : 'sink.redis.maxmessagesize';
     const last = Math.min(batch.length, start + MAX_CALL_ENTRIES);
     let end = start;
     for (let total = 0; end < last && total < MAX_CALL_BYTES; end++) {
       const { key, value } = batch[end] as Message;
       const bytes = byteLength(key) + byteLength(value);
-      if (bytes > limit && end === start) throw tooLarge(bytes, limit, 'sink.redis.maxmessagesize', start);
+      if (bytes > limit && end === start) throw tooLarge(bytes, limit, setting, start);
       if (bytes > limit) break;
       total += bytes;
     }

@@ -25,14 +25,19 @@ export function codeOf(error: unknown): unknown {
 }
 
 /** What is left once a sink has picked out the errors that it knows: a refused certificate, or else an outage. */
-export function connectionFailure(server: string, section: string, error: unknown): HypertailError {
+export function connectionFailure(
+  server: string,
+  section: string,
+  error: unknown,
+  suspects = 'the address and TLS keys',
+): HypertailError {
   if (error instanceof HypertailError) return error;
   if (TLS_REFUSAL.test(String(codeOf(error)))) {
     return fatal(`TLS with ${server} failed: ${messageOf(error).trim()}`, `Check the keys of ${section}.tls.`, error);
   }
   return new SinkError(`${server} is not available: ${messageOf(error)}`, {
     kind: 'retry',
-    remedy: `Check that it is running, and the address and TLS keys in ${section}.`,
+    remedy: `Check that it is running, and ${suspects} in ${section}.`,
     cause: error,
   });
 }

@@ -1,0 +1,73 @@
+// Reads back what a sink stored, as { id, topic, key, value, headers } and what else the broker has.
+import { Redis } from 'ioredis';
+import { connect } from 'nats';
+import { debianTool, run } from '../../rig/index.js';
+
+export const ID = 'hypertail-id';
+
+function fromPairs(flat) {
+  return Object.fromEntries(flat.flatMap((name, at) => (at % 2 ? [] : [[name, flat[at + 1]]])));
+}
+
+export async function kcat({ brokers }, args, input) {
+  return run(await debianTool('kcat'), ['-q', '-b', brokers.join(), ...args], { input });
+}
+
+/** Committed records, by librdkafka, which also checks each batch's CRC. */
+export async function readKafka(server, topics, isolation = 'read_committed') {
+  const flags = ['check.crcs=true', `isolation.level=${isolation}`, 'fetch.wait.max.ms=10'].flatMap((s) => ['-X', s]);
+  const outputs = await Promise.all(topics.map((topic) => kcat(server, ['-C', '-e', '-J', '-t', topic, ...flags])));
+  const lines = outputs.join('').split('\n').filter(Boolean);
+  return lines.map((line) => {
+    const { topic, partition, key, payload, headers = [], ts } = JSON.parse(line);
+    const { [ID]: id, ...others } = fromPairs(headers);
+    return { id, topic, partition, key, value: payload, headers: others, ts };
+  });
+}
+
+export async function withNats(options, use) {
+  const client = await connect({ reconnect: false, ...options });
+  try {
+    return await use(client, await client.jetstreamManager({ checkAPI: false, timeout: 30_000 }));
+  } finally {
+    await client.close();
+  }
+}
+
+export function fromNats(message) {
+  const headers = Object.fromEntries([...message.headers].map(([name, [value]]) => [name, value]));
+  return { id: headers[ID], topic: message.subject, key: headers.key, value: message.string(), headers };
+}
+
+export function readNats(options, stream) {
+  return withNats(options, async (client, { streams }) => {
+    const messages = [];
+    if ((await streams.info(stream)).state.messages === 0) return messages;
+    for await (const message of await (await client.jetstream().consumers.get(stream)).consume()) {
+      messages.push(fromNats(message));
+      if (message.info.pending === 0) break;
+    }
+    return messages;
+  });
+}
+
+export async function withRedis(options, use) {
+  const client = new Redis({ maxLoadingRetryTime: 50, ...options });
+  try {
+    return await use(client);
+  } finally {
+    client.disconnect();
+  }
+}
+
+export function readRedis(options, topics) {
+  return withRedis(options, async (client) => {
+    const streams = await Promise.all(topics.map((topic) => client.xrange(topic, '-', '+')));
+    return streams.flatMap((entries, at) =>
+      entries.map(([, flat]) => {
+        const fields = fromPairs(flat);
+        return { id: fields[ID], topic: topics[at], key: fields.key, value: fields.envelope, fields };
+      }),
+    );
+  });
+}
