@@ -16,8 +16,8 @@ import { type Entry, type Placed, Waves } from './waves.ts';
 
 const MAX_PARTITION_KEY_LENGTH = 256;
 const CALL_LIMITS = { callEntries: 500, callBytes: 4 * 1024 * 1024 };
-const CREATION_POLL_MS = 500;
-const CREATION_POLLS = 240;
+const MAX_POLL_MS = 1000;
+const CREATION_POLLS = 120;
 
 export class KinesisSink implements Sink {
   readonly #settings: Config['sink']['kinesis'];
@@ -52,7 +52,7 @@ export class KinesisSink implements Sink {
       if (polls === CREATION_POLLS) {
         throw new SinkError(`the Kinesis stream ${name} is not active`, { kind: 'retry', remedy: 'Check its status.' });
       }
-      await sleep(CREATION_POLL_MS, undefined, { signal }).catch(() => signal.throwIfAborted());
+      await sleep(Math.min(20 * 2 ** polls, MAX_POLL_MS), undefined, { signal }).catch(() => signal.throwIfAborted());
       status = await this.#status(signal);
     }
   }
