@@ -22,7 +22,7 @@ function digits(text: string, from: number, to: number): number {
   let at = from;
   do {
     const digit = text.charCodeAt(at) - ZERO;
-    if (!(digit >= 0 && digit <= 9)) throw new SyntaxError(`a date or time lacks a digit at character ${at}`);
+    if (!(digit >= 0 && digit <= 9)) throw new SyntaxError('a date or time lacks a digit');
     value = value * 10 + digit;
   } while (++at < to);
   return value;
