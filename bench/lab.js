@@ -1,0 +1,112 @@
+import { kafka, nats, postgres, redis, uniqueName } from '../test/rig/index.js';
+import { applySetup, startHypertail } from '../test/support/program.js';
+
+/** The slot that contenders read: each run gets a fresh copy of one that is never read. */
+export const SLOT = 'bench';
+const ORIGIN = 'origin';
+
+/** What the other contenders read: the chunks, and the catalog tables that timescaledb-event-streamer follows. */
+export const PUBLICATION = 'contenders';
+
+const POSTGRES_SETTINGS = {
+  autovacuum: 'off',
+  shared_buffers: '1GB',
+  max_wal_size: '20GB',
+  checkpoint_timeout: '1d',
+  max_slot_wal_keep_size: -1,
+};
+
+const BROKERS = {
+  kafka: () =>
+    kafka({
+      dedicated: true,
+      jvm: ['-Xmx1g', '-XX:+UseParallelGC'],
+      settings: { 'log.segment.delete.delay.ms': 0, 'log.index.size.max.bytes': 10 << 20 },
+    }),
+  nats: () => nats({ dedicated: true }),
+  redis: () => redis({ dedicated: true, config: 'appendonly yes\nappendfsync always\nauto-aof-rewrite-percentage 0' }),
+};
+
+/** Hypertail's defaults, but for what it takes to read the benchmark's tables and write to `sink`. */
+export const hypertailConfig = (database, sink, { prefix = 'bench', ...postgresql } = {}) => ({
+  postgresql: { connection: database.url, replicationslot: { name: SLOT }, ...postgresql },
+  timescaledb: { hypertables: { includes: ['public.*'] } },
+  topic: { prefix },
+  sink: { format: 'debezium', schemas: false, tombstone: false, ...sink },
+});
+
+/** Resolves to how many seconds `action` took. */
+export async function timed(action) {
+  const startMs = performance.now();
+  await action();
+  return (performance.now() - startMs) / 1000;
+}
+
+/** The servers of one benchmark, each started when first needed, and the backlog that is being measured. */
+export class Lab {
+  #brokers = new Map();
+  #backlog;
+
+  static async open(options) {
+    const server = await postgres(options.edition, { dedicated: true, settings: POSTGRES_SETTINGS });
+    return Object.assign(new Lab(), { options, server });
+  }
+
+  broker(type) {
+    if (!this.#brokers.has(type)) this.#brokers.set(type, BROKERS[type]());
+    return this.#brokers.get(type);
+  }
+
+  /** A default size, scaled as the command line asks. */
+  scaled = (size) => Math.max(1, Math.round((size * this.options.percent) / 100));
+
+  /**
+   * A database whose WAL holds `rows` changes of `workload`. It lasts until another is asked for, so that no
+   * other workload's WAL lies in the way. `runs` keeps what has been measured on it.
+   */
+  async backlog(workload, rows, ...loadOptions) {
+    if (this.#backlog?.workload === workload && this.#backlog.rows === rows) return this.#backlog;
+    await this.clear();
+    console.error(`Writing ${rows.toLocaleString('en')} changes: ${workload.title}`);
+    const database = await this.server.createDatabase({ name: uniqueName('bench') });
+    this.#backlog = { database };
+    for (const sql of workload.prepare(rows)) await database.query(sql);
+    const start = await subscribe(database);
+    for (const sql of workload.load(rows, ...loadOptions)) await database.query(sql);
+    await database.query('CHECKPOINT');
+    return Object.assign(this.#backlog, { workload, rows, ...start, runs: new Map(), rewind: () => rewind(database) });
+  }
+
+  async clear() {
+    await this.#backlog?.database.drop();
+    this.#backlog = undefined;
+  }
+}
+
+/** Makes every publication and then the slot, as a user's first start does. */
+async function subscribe(database) {
+  const config = hypertailConfig(database, { type: 'stdout' });
+  const setupSeconds = await timed(() => applySetup(config));
+  const [{ chunks }] = await database.rows(`
+    SELECT string_agg(format('%I.%I', chunk_schema, chunk_name), ', ') AS chunks
+    FROM timescaledb_information.chunks WHERE hypertable_name = 'measurements'`);
+  if (chunks) {
+    const catalog = '_timescaledb_catalog.chunk, _timescaledb_catalog.hypertable';
+    await database.query(`CREATE PUBLICATION ${PUBLICATION} FOR TABLE ${catalog}, ${chunks}`);
+  }
+  let streamer;
+  const firstReadySeconds = await timed(async () => {
+    streamer = await startHypertail(config);
+    await streamer.ready({ timeoutMs: 600_000 });
+  });
+  await streamer.stop();
+  await database.query('SELECT pg_copy_logical_replication_slot($1, $2)', [SLOT, ORIGIN]);
+  return { setupSeconds, firstReadySeconds };
+}
+
+async function rewind(database) {
+  const ours = 'FROM pg_replication_slots WHERE slot_name = $1';
+  await database.query(`SELECT pg_terminate_backend(active_pid, 60000) ${ours}`, [SLOT]);
+  await database.query(`SELECT pg_drop_replication_slot(slot_name) ${ours}`, [SLOT]);
+  await database.query('SELECT pg_copy_logical_replication_slot($1, $2)', [ORIGIN, SLOT]);
+}
