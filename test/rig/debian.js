@@ -41,6 +41,7 @@ export function debianRoot(suite, packages, programFolders) {
     await run('xargs', ['-0', '-P4', '-I{}', 'dpkg', '-x', '{}', draft], { input: archives.join('\0') });
     await rm(work, { recursive: true });
     await keepLinksInside(draft);
+    await linkExtensions(draft);
     await relocate(draft, final, programFolders);
   });
 }
@@ -98,6 +99,13 @@ async function keepLinksInside(root) {
     await rm(link);
     await symlink(relative(dirname(link), target), link);
   }
+}
+
+/** PostGIS is packaged as `postgis-3.control`, and gets its plain name from a script that unpacking does not run. */
+async function linkExtensions(root) {
+  const files = await run('find', [join(root, 'usr/share'), '-path', '*/extension/*-[0-9].control', '-print0']);
+  for (const file of files.split('\0').filter(Boolean))
+    await symlink(basename(file), file.replace(/-\d(?=\.control$)/, ''));
 }
 
 async function relocate(draft, final, programFolders) {

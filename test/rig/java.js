@@ -7,13 +7,19 @@ import { run } from './processes.js';
 /** Flags for a JVM that should start quickly and stay small rather than run fast. */
 export const SMALL_JVM = ['-XX:+UseSerialGC', '-XX:TieredStopAtLevel=1', '-XX:-UsePerfData', '-Xshare:auto'];
 
+function required(program, what) {
+  const path = onPath(program);
+  if (!path) throw new Error(`No "${program}" is on the PATH. Kafka and Debezium need ${what}: see docs/testing.md.`);
+  return path;
+}
+
 /** The path of a `java` of version 17 or later that can also run a source file. */
 export async function java() {
-  return onPath('java');
+  return required('java', 'a JDK of version 17 or later');
 }
 
 async function maven(args, cwd) {
-  await run('mvn', ['--batch-mode', '--quiet', ...args], { cwd });
+  await run(required('mvn', 'Maven'), ['--batch-mode', '--quiet', ...args], { cwd });
 }
 
 function pom(coordinates) {
