@@ -93,7 +93,10 @@ class KafkaFeed implements Feed {
   }
 
   async lanesBehind(): Promise<string[]> {
-    const positions = await this.#positions();
+    const positions = await this.#positions().catch((error) => {
+      if (isUnknownTopic(error)) this.#end(error);
+      throw error;
+    });
     // kafkajs does not rebalance for new partitions, but a member that joins afresh assigns them.
     if (positions.length !== this.#partitionCount) this.#end(new Error('the number of partitions has changed'));
     return positions.filter(({ low, high, committed }) => Math.max(low, committed) < high).map(({ lane }) => lane);
