@@ -158,11 +158,13 @@ export const TYPES = Object.entries(SCALARS)
 export const createTypeTables = (types) =>
   types.map(({ table, type }) => `CREATE TABLE ${table} (id int4 PRIMARY KEY, v ${type});`).join('\n');
 
-/** A row's id is the index of its literal. */
+/** A row's id is the index of its literal. A type may name literals that it `skips`. */
 export const fillTypeTables = (types) =>
   types
-    .map(({ table, literals }) => {
-      const rows = literals.map((literal, id) => `(${id}, ${literal === null ? 'NULL' : pg.escapeLiteral(literal)})`);
+    .map(({ table, literals, skips }) => {
+      const rows = literals.flatMap((literal, id) =>
+        skips?.(literal) ? [] : `(${id}, ${literal === null ? 'NULL' : pg.escapeLiteral(literal)})`,
+      );
       return `INSERT INTO ${table} VALUES ${rows.join(', ')};`;
     })
     .join('\n');

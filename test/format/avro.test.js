@@ -1,0 +1,118 @@
+import { expect, onTestFinished, test } from 'vitest';
+import { testDatabase } from '../support/index.js';
+import { differences, parseExactly } from './support/compare.js';
+import { change, extension, formatOf, insert, tableOf } from './support/direct.js';
+import { CREATE_TWINS, changesOf, createAll, MESSAGES, OTHERS, TOASTS, twinChanges } from './support/operations.js';
+import { readAvro, schemaIdOf, startRegistry } from './support/registry.js';
+import { fillTypeTables, TYPES } from './support/samples.js';
+import { CREATE_THE_END, databaseWithTypes, linesUntilTheEnd, stream, writeTheEnd } from './support/streams.js';
+
+const avroSink = ({ url }, debezium) => ({ format: 'debezium', encoding: 'avro', registry: { url }, debezium });
+const fromBase64 = (text) => Buffer.from(text, 'base64');
+
+test('Apache’s reader finds in every Avro key and value what the JSON has', async () => {
+  const database = await databaseWithTypes();
+  onTestFinished(() => database.drop());
+  await database.query(CREATE_TWINS + createAll({ ...OTHERS, ...TOASTS }));
+  const registry = await startRegistry();
+  const timeTables = TYPES.filter(({ type }) => /^(date|time|interval|hstore)/.test(type)).map(({ table }) => table);
+  const streamers = { json: [], avro: [] };
+  for (const [tables, debezium] of [
+    [['*'], { transactions: true }],
+    [timeTables, { time: 'structured', hstore: 'map' }],
+  ]) {
+    streamers.json.push(await stream(database, { tables, sink: { format: 'debezium', schemas: false, debezium } }));
+    streamers.avro.push(await stream(database, { tables, sink: avroSink(registry, debezium) }));
+  }
+  const changes = [...twinChanges('readings'), ...MESSAGES, ...changesOf({ ...OTHERS, ...TOASTS })];
+  for (const statement of [fillTypeTables(TYPES), ...changes]) await database.query(statement);
+  await writeTheEnd(database);
+
+  const partsOf = async (all) => {
+    const lines = (await Promise.all(all.map(linesUntilTheEnd))).flat();
+    return lines.map(parseExactly).flatMap(({ key, value }) => [key, value]);
+  };
+  const [json, avro] = [await partsOf(streamers.json), await partsOf(streamers.avro)];
+  expect(avro.map((part) => part === null)).toEqual(json.map((part) => part === null));
+  const read = await readAvro(
+    registry,
+    avro.filter(Boolean).map((part) => [fromBase64(part)]),
+  );
+  console.info(`Avro: ${read.length} keys and values read`);
+  const found = differences(read, json.filter(Boolean)).filter(
+    ({ path, ours }) =>
+      !/^\d+\.(source\.)?ts_[mun]s$|\.sequence$/.test(path) && !(path.endsWith('.unconverted') && ours === null),
+  );
+  expect(found.map(({ path, ours, theirs }) => [path.replace(/^\d+\./, ''), ours, theirs])).toEqual([
+    ['a_b', 1, undefined],
+    ['a b', undefined, 1],
+    ['after.a_b', 1, undefined],
+    ['after._1', 'é', undefined],
+    ['after.1', undefined, 'é'],
+    ['after.a b', undefined, 1],
+  ]);
+  expect(read.length).toBeGreaterThan(1000);
+});
+
+test('a hypertable’s schema evolves compatibly in both directions when a nullable column is added', async () => {
+  const database = await testDatabase('new');
+  await database.query(`${CREATE_THE_END} CREATE TABLE m (time timestamptz PRIMARY KEY, n int4 NOT NULL);
+    SELECT create_hypertable('m', 'time')`);
+  const registry = await startRegistry();
+  registry.faults.push((response) => response.writeHead(503).end());
+  const streamer = await stream(database, { hypertables: ['m'], sink: avroSink(registry, {}) });
+  await database.query(`INSERT INTO m VALUES ('2024-01-01', 1)`);
+  await database.query('ALTER TABLE m ADD note text');
+  await database.query(`INSERT INTO m VALUES ('2024-06-01', 2, 'new')`);
+  await writeTheEnd(database);
+  const events = (await linesUntilTheEnd(streamer)).map((line) => JSON.parse(line));
+  const [older, newer] = events.map(({ value }) => fromBase64(value));
+
+  const versions = (subject) =>
+    new Set(registry.requests.filter((each) => each.subject === subject).map((each) => each.schema)).size;
+  expect([versions('p.public.m-key'), versions('p.public.m-value')]).toEqual([1, 2]);
+  const read = await readAvro(registry, [[older, schemaIdOf(newer)], [newer, schemaIdOf(older)], [newer]]);
+  expect(read.map(({ after }) => after)).toEqual([
+    { time: '2024-01-01T00:00:00.000000Z', n: 1, note: null },
+    { time: '2024-06-01T00:00:00.000000Z', n: 2 },
+    { time: '2024-06-01T00:00:00.000000Z', n: 2, note: 'new' },
+  ]);
+});
+
+test('heartbeats, chunk events, vectors, empty rows and integers of every length are read too', async () => {
+  const registry = await startRegistry();
+  const format = await formatOf(avroSink(registry, {}));
+  const table = tableOf('t', {
+    n: 'int8',
+    dense: { type: extension('vector') },
+    sparse: { type: extension('sparsevec') },
+  });
+  const integers = Array.from({ length: 64 }, (_, bits) => 2n ** BigInt(bits)).flatMap((power) => [power - 1n, -power]);
+  const changes = [
+    change('heartbeat'),
+    change('compression', { table, chunk: { schema: 's', name: 'c' }, range: { column: 'n', start: '0', end: null } }),
+    insert(table, [null, '[1,2.5]', '{1:0.5,3:2}/5']),
+    insert(tableOf('empty', {}), []),
+    ...integers.map((n) => insert(table, [String(n), null, null])),
+  ];
+  for (const each of changes) await format.prepare(each, new AbortController().signal);
+  const [heartbeat, chunk, vectors, empty, ...rows] = await readAvro(
+    registry,
+    format.messages(...changes).map(({ value }) => [value]),
+  );
+  expect(heartbeat).toEqual({ ts_ms: expect.any(Number) });
+  expect(chunk).toMatchObject({ op: 'compression', chunk: { table: 'c', range: { start: '0', end: null } } });
+  expect(vectors.after).toEqual({
+    n: null,
+    dense: [1, 2.5],
+    sparse: {
+      dimensions: 5,
+      vector: [
+        { key: 1, value: 0.5 },
+        { key: 3, value: 2 },
+      ],
+    },
+  });
+  expect(empty.after).toEqual({});
+  expect(rows.map(({ after }) => after.n)).toEqual(parseExactly(`[${integers}]`));
+});
