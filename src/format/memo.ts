@@ -1,9 +1,13 @@
 /** Remembers the last result, for fragments that stay the same through a transaction or a millisecond. */
 export function memoLast<Input, Output>(compute: (input: Input) => Output): (input: Input) => Output {
-  let last: { input: Input; output: Output } | undefined;
+  let lastInput: Input | undefined;
+  let lastOutput: Output | undefined;
   return (input) => {
-    if (last === undefined || last.input !== input) last = { input, output: compute(input) };
-    return last.output;
+    if (lastOutput === undefined || lastInput !== input) {
+      lastOutput = compute(input);
+      lastInput = input;
+    }
+    return lastOutput;
   };
 }
 

@@ -4,10 +4,16 @@ import { isSpecial, trimFraction } from '../text/numbers.ts';
 import type { ConnectCodec, Modes } from './modes.ts';
 import { BYTES, DOUBLE, INT32, named, STRING, semantic, struct } from './schema.ts';
 
+const POINT = 46;
+const EXPONENT = 101;
+
 /** A whole number gets a point, as in Java, so that a reader without a schema sees one type in a column. */
 export const float: Encode = (text) => {
-  if (isSpecial(text)) return quotePlain(text);
-  return text.includes('.') || text.includes('e') ? text : `${text}.0`;
+  for (let at = 0; at < text.length; at++) {
+    const char = text.charCodeAt(at);
+    if (char === POINT || char === EXPONENT) return text;
+  }
+  return isSpecial(text) ? quotePlain(text) : `${text}.0`;
 };
 
 /** Up to here a decimal's own text is as short as its double's. */

@@ -1,4 +1,4 @@
-import { type Tuple, UNCHANGED } from '../../postgres/tuple.ts';
+import type { Tuple } from '../../postgres/tuple.ts';
 import { flat, quote } from '../json.ts';
 import type { Field } from '../layout.ts';
 import { schemaDefault } from './defaults.ts';
@@ -25,8 +25,6 @@ interface Member {
   name: string;
   position: number;
   required: boolean;
-  /** The JSON between the value before and this one. */
-  label: string;
   encode: ConnectCodec['encode'];
   unchanged: string | undefined;
 }
@@ -35,6 +33,8 @@ interface Member {
 export class RowEncoder {
   readonly fields: readonly FieldSchema[];
   readonly #members: readonly Member[];
+  /** The struct's JSON, with a gap after each name. Joining it leaves one string, where `+` would leave a tree. */
+  readonly #template: readonly string[];
   readonly #placeholder: string;
 
   constructor(fields: readonly Field[], modes: Modes) {
@@ -45,32 +45,37 @@ export class RowEncoder {
       default: schemaDefault(field, codec),
       field: field.name,
     }));
-    this.#members = prepared.map(({ field: { name, position, nullable }, codec: { encode, unchanged } }, index) => {
-      const label = flat(index === 0 ? '{' : ',', quote(name), ':');
-      return { name, position, required: !nullable, label, encode, unchanged };
-    });
+    this.#members = prepared.map(({ field: { name, position, nullable }, codec: { encode, unchanged } }) => ({
+      name,
+      position,
+      required: !nullable,
+      encode,
+      unchanged,
+    }));
+    const labels = fields.flatMap(({ name }, index) => [flat(index === 0 ? '{' : ',', quote(name), ':'), 'null']);
+    this.#template = [...labels, labels.length > 0 ? '}' : '{}'];
     this.#placeholder = modes.placeholder;
   }
 
   encode(tuple: Tuple, side: string, misfits: Misfits): string {
-    let json = '';
+    const parts = this.#template.slice();
+    let gap = -1;
     for (const member of this.#members) {
       const value = tuple[member.position] ?? null;
-      json += member.label;
+      gap += 2;
       if (value === null) {
-        json += 'null';
         if (member.required) misfits.lacksValue = true;
-      } else if (value === UNCHANGED) {
-        json += member.unchanged ?? setAside(`${side}.${member.name}`, this.#placeholder, misfits);
+      } else if (typeof value !== 'string') {
+        parts[gap] = member.unchanged ?? setAside(`${side}.${member.name}`, this.#placeholder, misfits);
       } else {
         try {
-          json += member.encode(value);
+          parts[gap] = member.encode(value);
         } catch {
-          json += setAside(`${side}.${member.name}`, value, misfits);
+          setAside(`${side}.${member.name}`, value, misfits);
         }
       }
     }
-    return json === '' ? '{}' : `${json}}`;
+    return parts.join('');
   }
 }
 

@@ -1,5 +1,6 @@
 import { checkedInt64, type Encode, INFINITY_WORDS, INT64_ENDS, type Infinities, orInfinity } from '../codec.ts';
 import { quotePlain } from '../json.ts';
+import { memoLast } from '../memo.ts';
 import { trimFraction } from '../text/numbers.ts';
 import {
   clockSeconds,
@@ -105,6 +106,11 @@ function zonedTimestamp(precision: number): Encode {
   };
 }
 
+/** Each remembers its last value, which the key has again, and often the next row too. */
+const ZONED_TIMESTAMPS = Array.from({ length: MAX_PRECISION + 1 }, (_, precision) =>
+  memoLast(zonedTimestamp(precision)),
+);
+
 const isoInterval: Encode = (value) => {
   const { years, months, days, hours, minutes, seconds, micros } = intervalParts(value);
   const sign = seconds < 0 || micros < 0 ? '-' : '';
@@ -125,7 +131,7 @@ const TIMES = {
   time,
   timetz: () => text('ZonedTime', zonedTime),
   timestamp,
-  timestamptz: (precision: number) => text('ZonedTimestamp', zonedTimestamp(precision)),
+  timestamptz: (precision: number) => text('ZonedTimestamp', ZONED_TIMESTAMPS[precision] as Encode),
   interval,
 };
 
