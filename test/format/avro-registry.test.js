@@ -2,7 +2,8 @@ import { expect, test } from 'vitest';
 import { explain } from '../../src/errors.ts';
 import { freePort } from '../rig/index.js';
 import { builtIn, change, failureOf, formatOf, insert, tableOf } from './support/direct.js';
-import { schemaIdOf, startRegistry } from './support/registry.js';
+import { faultyRegistry } from './support/faulty-registry.js';
+import { schemaIdOf } from './support/registry.js';
 
 const table = tableOf('t', { id: 'int4!', v: 'text' }, { primaryKey: ['id'] });
 const row = insert(table, ['1', 'a']);
@@ -11,7 +12,7 @@ const avro = (registry, more) => formatOf({ format: 'debezium', encoding: 'avro'
 const answer = (status, body) => (response) => response.writeHead(status).end(body);
 
 test('a schema is registered once, when its first event comes, with the user’s credentials', async () => {
-  const registry = await startRegistry();
+  const registry = await faultyRegistry();
   const format = await avro({ url: `${registry.url}/base/`, username: 'alice', password: 'secret' });
   format.validate([table]);
   expect(format.prepare(change('begin'), signal)).toBeUndefined();
@@ -27,7 +28,7 @@ test('a schema is registered once, when its first event comes, with the user’s
 });
 
 test('tables that share a topic have a subject each', async () => {
-  const registry = await startRegistry();
+  const registry = await faultyRegistry();
   const format = await avro({ url: registry.url }, { rules: { all: { tables: { includes: ['*.*'] }, topic: 'all' } } });
   await format.prepare(insert({ ...table, name: '1 a' }, ['1', 'a']), signal);
   expect(registry.requests.map(({ subject }) => subject)).toEqual([
@@ -37,7 +38,7 @@ test('tables that share a topic have a subject each', async () => {
 });
 
 test('a decimal is Avro’s decimal, with what Kafka Connect needs to restore its schema', async () => {
-  const registry = await startRegistry();
+  const registry = await faultyRegistry();
   const typmod = (10 << 16) + 2 + 4;
   const priced = tableOf('t', { v: { type: builtIn('numeric'), typmod } });
   await (await avro({ url: registry.url })).prepare(insert(priced, ['1.00']), signal);
@@ -64,7 +65,7 @@ test.each([
   ['an incompatible schema', answer(409, '{"message":"type mismatch"}'), false, 'type mismatch. The table has changed'],
   ['another kind of server', answer(200, 'welcome'), false, 'without an id'],
 ])('%s is reported, and registering carries on afterwards', async (_name, fault, retryable, text) => {
-  const registry = await startRegistry();
+  const registry = await faultyRegistry();
   const format = await avro({ url: registry.url, username: 'alice', password: 'secret', timeout: 1 });
   registry.faults.push(fault);
   const failure = await format.prepare(row, signal).catch((error) => error);
@@ -78,7 +79,7 @@ test.each([
 test('a registry that is down is worth a retry, and a stop ends the wait for a silent one', async () => {
   const down = await avro({ url: `http://127.0.0.1:${await freePort()}` });
   await expect(down.prepare(row, signal)).rejects.toMatchObject({ retryable: true });
-  const registry = await startRegistry();
+  const registry = await faultyRegistry();
   const stop = new AbortController();
   registry.faults.push(() => stop.abort(new Error('stopping')));
   await expect((await avro({ url: registry.url, timeout: 3600 })).prepare(row, stop.signal)).rejects.toThrow(

@@ -1,4 +1,4 @@
-import { expect, onTestFinished, test } from 'vitest';
+import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { testDatabase } from '../support/index.js';
 import { differences, parseExactly } from './support/compare.js';
 import { change, extension, formatOf, insert, tableOf } from './support/direct.js';
@@ -10,11 +10,20 @@ import { CREATE_THE_END, databaseWithTypes, linesUntilTheEnd, stream, writeTheEn
 const avroSink = ({ url }, debezium) => ({ format: 'debezium', encoding: 'avro', registry: { url }, debezium });
 const fromBase64 = (text) => Buffer.from(text, 'base64');
 
+const { signal } = new AbortController();
+
+let registry;
+
+beforeAll(async () => {
+  registry = await startRegistry();
+});
+
+afterAll(() => registry?.kill());
+
 test('Apache’s reader finds in every Avro key and value what the JSON has', async () => {
   const database = await databaseWithTypes();
   onTestFinished(() => database.drop());
   await database.query(CREATE_TWINS + createAll({ ...OTHERS, ...TOASTS }));
-  const registry = await startRegistry();
   const timeTables = TYPES.filter(({ type }) => /^(date|time|interval|hstore)/.test(type)).map(({ table }) => table);
   const streamers = { json: [], avro: [] };
   for (const [tables, debezium] of [
@@ -58,8 +67,7 @@ test('a hypertable’s schema evolves compatibly in both directions when a nulla
   const database = await testDatabase('new');
   await database.query(`${CREATE_THE_END} CREATE TABLE m (time timestamptz PRIMARY KEY, n int4 NOT NULL);
     SELECT create_hypertable('m', 'time')`);
-  const registry = await startRegistry();
-  registry.faults.push((response) => response.writeHead(503).end());
+  await registry.request('/config/p.public.m-value', 'PUT', { compatibility: 'FULL' });
   const streamer = await stream(database, { hypertables: ['m'], sink: avroSink(registry, {}) });
   await database.query(`INSERT INTO m VALUES ('2024-01-01', 1)`);
   await database.query('ALTER TABLE m ADD note text');
@@ -68,9 +76,8 @@ test('a hypertable’s schema evolves compatibly in both directions when a nulla
   const events = (await linesUntilTheEnd(streamer)).map((line) => JSON.parse(line));
   const [older, newer] = events.map(({ value }) => fromBase64(value));
 
-  const versions = (subject) =>
-    new Set(registry.requests.filter((each) => each.subject === subject).map((each) => each.schema)).size;
-  expect([versions('p.public.m-key'), versions('p.public.m-value')]).toEqual([1, 2]);
+  const versions = (subject) => registry.request(`/subjects/${subject}/versions`);
+  expect([await versions('p.public.m-key'), await versions('p.public.m-value')]).toEqual([[1], [1, 2]]);
   const read = await readAvro(registry, [[older, schemaIdOf(newer)], [newer, schemaIdOf(older)], [newer]]);
   expect(read.map(({ after }) => after)).toEqual([
     { time: '2024-01-01T00:00:00.000000Z', n: 1, note: null },
@@ -79,8 +86,18 @@ test('a hypertable’s schema evolves compatibly in both directions when a nulla
   ]);
 });
 
+test('a change of type that the registry forbids stops the stream, with the registry’s reason', async () => {
+  const format = await formatOf(avroSink(registry, {}));
+  const prepare = (type) => format.prepare(insert(tableOf('retyped', { v: type }), [null]), signal);
+  await prepare('int4');
+  await registry.request('/config/p.public.retyped-value', 'PUT', { compatibility: 'BACKWARD' });
+  await expect(prepare('text')).rejects.toMatchObject({
+    message: expect.stringMatching(/answered 409 for p.public.retyped-value: .*ncompatible/),
+    retryable: false,
+  });
+});
+
 test('heartbeats, chunk events, vectors, empty rows and integers of every length are read too', async () => {
-  const registry = await startRegistry();
   const format = await formatOf(avroSink(registry, {}));
   const table = tableOf('t', {
     n: 'int8',
@@ -95,7 +112,7 @@ test('heartbeats, chunk events, vectors, empty rows and integers of every length
     insert(tableOf('empty', {}), []),
     ...integers.map((n) => insert(table, [String(n), null, null])),
   ];
-  for (const each of changes) await format.prepare(each, new AbortController().signal);
+  for (const each of changes) await format.prepare(each, signal);
   const [heartbeat, chunk, vectors, empty, ...rows] = await readAvro(
     registry,
     format.messages(...changes).map(({ value }) => [value]),
