@@ -11,7 +11,10 @@ const BLOCK_BYTES = 64 * 1024;
 /** A key or value is JSON text, bytes or null. Parsing the text would round its large numbers. */
 const json = (part) => (part instanceof Uint8Array ? `"${Buffer.from(part).toString('base64')}"` : part);
 
-/** The position is in the same line as its event, so a crash keeps both or neither. */
+/**
+ * The position is in the same line as its event, so a crash keeps both or neither.
+ * @param {import('hypertail').Message} message
+ */
 function lineOf({ id, topic, position, key, value }) {
   const start = JSON.stringify({ id, topic, position }).slice(0, -1);
   return `${start},"key":${json(key)},"value":${json(value)}}\n`;
@@ -33,7 +36,7 @@ function fileSink({ options, readOnly, SinkError }) {
   if (!path) {
     throw new SinkError('the file sink has no path', { kind: 'fatal', remedy: 'Add path=… to sink.plugin.options.' });
   }
-  /** @type {import('node:fs/promises').FileHandle | undefined} */
+  /** @type {import('node:fs/promises').FileHandle} */
   let file;
   let end;
 

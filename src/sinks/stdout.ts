@@ -1,4 +1,5 @@
 import { fdatasync, fstatSync, write } from 'node:fs';
+import { open } from 'node:fs/promises';
 import { promisify } from 'node:util';
 import type { Config } from '../config/schema.ts';
 import { messageOf } from '../errors.ts';
@@ -30,6 +31,18 @@ const toFile: Output = async (bytes) => {
   await syncData(STDOUT);
 };
 
+/** Whether standard output is a file in which a crash left a line unfinished. It is open only for writing. */
+async function endsMidLine(): Promise<boolean> {
+  const stats = fstatSync(STDOUT);
+  const file = stats.isFile() && stats.size > 0 && (await open(`/dev/fd/${STDOUT}`, 'r').catch(ignore));
+  if (!file) return false;
+  try {
+    return (await file.read(Buffer.alloc(1), 0, 1, stats.size - 1)).buffer[0] !== NEWLINE;
+  } finally {
+    await file.close();
+  }
+}
+
 function chooseOutput(): Output {
   const stats = fstatSync(STDOUT);
   if (!stats.isFIFO() && !stats.isSocket()) return stats.isFile() ? toFile : toDevice;
@@ -42,6 +55,7 @@ function chooseOutput(): Output {
 export class StdoutSink implements Sink {
   readonly #line: (message: Message) => string;
   #target: { output: Output; buffer: TextBuffer } | undefined;
+  #hasWritten = false;
 
   constructor(config: Config['sink']) {
     const classicLine = config.stdout.ids ? textBodyWithId : textBody;
@@ -55,6 +69,8 @@ export class StdoutSink implements Sink {
   async write(batch: readonly Message[], signal: AbortSignal): Promise<void> {
     signal.throwIfAborted();
     const { output, buffer } = opened(this.#target);
+    if (!this.#hasWritten && (await endsMidLine())) buffer.appendByte(NEWLINE);
+    this.#hasWritten = true;
     for (const message of batch) {
       buffer.append(this.#line(message));
       buffer.appendByte(NEWLINE);

@@ -1,10 +1,21 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import kafkajs from 'kafkajs';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { certificates, kafka, proxy, uniqueName, waitFor } from '../rig/index.js';
 import { conformance, tlsConformance } from './support/conformance.js';
 import { withAdmin } from './support/kafka-admin.js';
 import { readKafka } from './support/readers.js';
-import { attemptFailure, events, failureOf, idsOf, merge, never, openSink, WRONG_PASSWORD } from './support/sinks.js';
+import {
+  attemptFailure,
+  deliver,
+  events,
+  failureOf,
+  idsOf,
+  merge,
+  never,
+  openSink,
+  WRONG_PASSWORD,
+} from './support/sinks.js';
 
 const { AclOperationTypes, AclPermissionTypes, AclResourceTypes, ResourcePatternTypes } = kafkajs;
 const login = { enabled: true, user: 'alice', password: 'sesame' };
@@ -88,6 +99,36 @@ test('a missing topic that nobody may create is named', async () => {
     settings(link.port, { sasl: login, timeout: 6, topics: { create: false } }),
   );
   expect(failure).toMatchObject({ kind: 'fatal', message: `the Kafka topic ${prefix}.public.a does not exist` });
+});
+
+describe('a write that the broker stored without the sink hearing of it', () => {
+  async function inDoubt() {
+    const prefix = uniqueName();
+    const sink = await openSink(prefix, settings(link.port, { sasl: login }));
+    const stored = async () => idsOf(await readKafka(server, [`${prefix}.public.a`]));
+    await sink.write(events(prefix, 0, 1), never);
+    link.stall();
+    const controller = new AbortController();
+    const writing = failureOf(sink.write(events(prefix, 1, 3), controller.signal));
+    await nextTurn();
+    controller.abort();
+    await writing;
+    link.restore();
+    await waitFor(async () => (await stored()).length === 3);
+    return { prefix, sink, stored };
+  }
+
+  test('is not stored again by its retry', async () => {
+    const { prefix, sink, stored } = await inDoubt();
+    await deliver(sink, events(prefix, 1, 3));
+    expect(await stored()).toEqual(['e0', 'e1', 'e2']);
+  });
+
+  test('does not make the broker drop other events in its place', async () => {
+    const { prefix, sink, stored } = await inDoubt();
+    await deliver(sink, events(prefix, 3, 5));
+    expect(await stored()).toEqual(['e0', 'e1', 'e2', 'e3', 'e4']);
+  });
 });
 
 conformance(

@@ -8,7 +8,7 @@ import { WRONG_PASSWORD } from './support/sinks.js';
 let server, secureServer, link, files;
 const admin = () => ({ servers: server.url, user: 'admin', pass: 'sesame' });
 const secureAdmin = () => ({
-  servers: `localhost:${secureServer.port}`,
+  servers: secureServer.url,
   tls: { caFile: files.ca, certFile: files.clientCert, keyFile: files.clientKey },
 });
 

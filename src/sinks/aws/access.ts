@@ -11,6 +11,9 @@ import { parseUrl } from '../shared/settings.ts';
 import { tlsOptions } from '../shared/tls.ts';
 import { type Message, SinkError } from '../sink.ts';
 
+// The SDK's notice about its future versions would break a log of JSON lines.
+process.env.AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED ??= 'true';
+
 type AwsSettings = Pick<Config['sink']['sqs'], 'aws' | 'order' | 'timeout' | 'tls'>;
 
 /** Answers that waiting changes, though they are not server errors. Credentials and clock skew mend themselves. */

@@ -16,6 +16,7 @@ import { type Entry, type Placed, Waves } from './waves.ts';
 
 const MAX_PARTITION_KEY_LENGTH = 256;
 const CALL_LIMITS = { callEntries: 500, callBytes: 4 * 1024 * 1024 };
+const ALWAYS_TAKEN_BYTES = 1024 * 1024;
 const MAX_POLL_MS = 1000;
 const CREATION_POLLS = 120;
 
@@ -92,9 +93,10 @@ export class KinesisSink implements Sink {
       });
     } catch (error) {
       if (!/^(Validation|InvalidArgument)Exception$/.test(answerOf(error))) throw error;
-      // One record fails the whole call, and only its size can be wrong. The answer's text may quote it.
+      // One record that is too large fails the whole call. The answer's text may quote it.
       const [largest] = entries.toSorted((a, b) => b.bytes - a.bytes) as [Placed<unknown>];
       const message = `the Kinesis stream ${StreamName} refused a record of ${largest.bytes} bytes`;
+      if (largest.bytes <= ALWAYS_TAKEN_BYTES) throw fatal(`${message}: ${answerOf(error)}`, 'Check sink.kinesis.');
       throw rejected(message, 'Raise the stream’s largest record size.', largest.index);
     }
   }

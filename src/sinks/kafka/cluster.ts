@@ -16,6 +16,8 @@ import {
 import { type KafkaSettings, kafkaOptions } from './options.ts';
 
 const DEFAULT_PORT = 9092;
+/** One huge event must not hold its memory for ever. */
+const KEPT_BYTES = 8 * 1024 * 1024;
 
 interface Address {
   host: string;
@@ -29,6 +31,7 @@ export class Cluster {
   readonly #brokers = new Map<string, Broker>();
   readonly #nodes = new Map<number, Address>();
   #seed: Address | undefined;
+  #memory = Buffer.alloc(0);
   #closed = false;
 
   constructor(settings: KafkaSettings) {
@@ -68,6 +71,18 @@ export class Cluster {
     const metadata = await broker.connectionPool.send(keepingErrors(exchange));
     for (const node of metadata.brokers) this.#nodes.set(node.nodeId, node);
     return metadata;
+  }
+
+  /** Buffers of these sizes, valid until the next call. Fresh memory would cost more than filling it does. */
+  rooms(sizes: number[]): Buffer[] {
+    const total = sizes.reduce((sum, size) => sum + size, 0);
+    const memory = total > this.#memory.length ? Buffer.allocUnsafe(Math.ceil(total * 1.25)) : this.#memory;
+    if (memory.length <= KEPT_BYTES) this.#memory = memory;
+    let end = 0;
+    return sizes.map((size) => {
+      end += size;
+      return memory.subarray(end - size, end);
+    });
   }
 
   /** Fails whatever is in flight. kafkajs's own disconnect would wait for a silent broker to answer. */

@@ -3,6 +3,7 @@
  * be interrupted, so the sink uses only its connections and requests. package.json pins the version that this fits.
  */
 import { createRequire } from 'node:module';
+import type { Socket } from 'node:net';
 import type { KafkaConfig, Logger, PartitionMetadata } from 'kafkajs';
 
 export interface ProducerIdentity {
@@ -40,7 +41,17 @@ export interface Exchange<T> {
   response: { decode(payload: Buffer): Promise<T>; parse(decoded: T): Promise<T> };
 }
 
+interface Connection {
+  clientId: string;
+  socket: Socket;
+  requestQueue: RequestQueue;
+  authenticate(): Promise<void>;
+  failIfNotConnected(): void;
+  nextCorrelationId(): number;
+}
+
 export interface ConnectionPool {
+  getConnection(): Promise<Connection>;
   send<T>(exchange: Exchange<T>): Promise<T>;
 }
 
@@ -73,6 +84,7 @@ interface RequestDefinition<A, T> {
 }
 
 export interface ProduceResponse {
+  clientSideThrottleTime?: number;
   topics: { topicName: string; partitions: { partition: number; errorCode: number }[] }[];
 }
 
@@ -80,11 +92,13 @@ interface Encoder {
   writeInt16(value: number): Encoder;
   writeInt32(value: number): Encoder;
   writeString(value: string | null): Encoder;
-  writeBytes(value: Buffer): Encoder;
+  readonly buffer: Buffer;
 }
 
 interface RequestQueue {
   pending: unknown[];
+  push(request: { entry: object; expectResponse: true; sendRequest(): void }): void;
+  maybeThrottle(ms: number | undefined): void;
   scheduleCheckPendingRequests(this: RequestQueue): void;
 }
 
@@ -95,7 +109,7 @@ type PoolOptions = Omit<KafkaConfig, 'brokers'> & { host: string; port: number; 
 
 export const Broker = internal<new (options: { connectionPool: ConnectionPool; logger: Logger }) => Broker>('broker');
 export const ConnectionPool = internal<new (options: PoolOptions) => ConnectionPool>('network/connectionPool');
-export const Encoder = internal<new (initialBytes: number) => Encoder>('protocol/encoder');
+export const Encoder = internal<new () => Encoder>('protocol/encoder');
 export const defaultSocketFactory = internal<() => NonNullable<KafkaConfig['socketFactory']>>('network/socketFactory');
 export const apiKeys = internal<Record<'Produce' | 'Metadata', number>>('protocol/requests/apiKeys');
 export const { createErrorFromCode } = internal<{ createErrorFromCode(code: number): Error }>('protocol/error');
@@ -119,3 +133,26 @@ export const keepingErrors = <T>({ request, response }: Exchange<T>): Exchange<T
   request,
   response: { decode: response.decode, parse: async (decoded) => decoded },
 });
+
+/** Sends a request whose body is ready in parts, where `send` would copy it twice. Error codes are left in the answer. */
+export async function sendParts(broker: Broker, { request, response }: Exchange<ProduceResponse>, parts: Buffer[]) {
+  const connection = await broker.connectionPool.getConnection();
+  await connection.authenticate();
+  connection.failIfNotConnected();
+  const { socket, requestQueue, clientId } = connection;
+  const correlationId = connection.nextCorrelationId();
+  const start = new Encoder().writeInt32(0).writeInt16(request.apiKey).writeInt16(request.apiVersion);
+  const header = start.writeInt32(correlationId).writeString(clientId).buffer;
+  header.writeInt32BE(parts.reduce((sum, { length }) => sum + length, header.length - 4));
+  function sendRequest() {
+    socket.cork();
+    for (const part of [header, ...parts]) socket.write(part);
+    socket.uncork();
+  }
+  const { payload } = await new Promise<{ payload: Buffer }>((resolve, reject) => {
+    requestQueue.push({ entry: { ...request, correlationId, resolve, reject }, expectResponse: true, sendRequest });
+  });
+  const answer = await response.decode(payload);
+  requestQueue.maybeThrottle(answer.clientSideThrottleTime);
+  return answer;
+}

@@ -1,5 +1,5 @@
 import { groupBy } from '../shared/group-by.ts';
-import { apiKeys, type Broker, Encoder, keepingErrors, requests } from './kafkajs.ts';
+import { apiKeys, type Broker, Encoder, requests, sendParts } from './kafkajs.ts';
 import type { Partition } from './topics.ts';
 
 const ACKS_FROM_ALL_REPLICAS = -1;
@@ -16,14 +16,19 @@ export async function produce(
   { transactionalId, timeoutMs }: { transactionalId: string | null; timeoutMs: number },
 ): Promise<Map<Partition, number>> {
   const byTopic = groupBy(batches, ({ partition }) => partition.topic.name);
-  const body = new Encoder(batches.reduce((sum, { bytes }) => sum + bytes.length + 512, 512));
-  body.writeString(transactionalId).writeInt16(ACKS_FROM_ALL_REPLICAS).writeInt32(timeoutMs).writeInt32(byTopic.size);
+  const fields = new Encoder();
+  const parts: Buffer[] = [];
+  let taken = 0;
+  fields.writeString(transactionalId).writeInt16(ACKS_FROM_ALL_REPLICAS).writeInt32(timeoutMs).writeInt32(byTopic.size);
   for (const [name, group] of byTopic) {
-    body.writeString(name).writeInt32(group.length);
-    for (const { partition, bytes } of group) body.writeInt32(partition.number).writeBytes(bytes);
+    fields.writeString(name).writeInt32(group.length);
+    for (const { partition, bytes } of group) {
+      const { buffer } = fields.writeInt32(partition.number).writeInt32(bytes.length);
+      parts.push(buffer.subarray(taken), bytes);
+      taken = buffer.length;
+    }
   }
-  const { request, response } = keepingErrors(broker.lookupRequest(apiKeys.Produce, requests.Produce)({}));
-  const answer = await broker.connectionPool.send({ request: { ...request, encode: async () => body }, response });
+  const answer = await sendParts(broker, broker.lookupRequest(apiKeys.Produce, requests.Produce)({}), parts);
 
   const codes = new Map<Partition, number>();
   for (const { topicName, partitions } of answer.topics) {

@@ -86,7 +86,9 @@ export class Producer {
   }
 
   async #exchange(cluster: Cluster, batches: readonly PartitionBatch[], ready?: Promise<unknown>) {
-    const [encoded] = await Promise.all([Promise.all(batches.map((batch) => this.#encode(batch))), ready]);
+    const rooms = cluster.rooms(batches.map(({ bytes }) => bytes));
+    const encoding = Promise.all(batches.map((batch, at) => this.#encode(batch, rooms[at] as Buffer)));
+    const [encoded] = await Promise.all([encoding, ready]);
     const options = {
       transactionalId: this.#identity.transactionalId ?? null,
       timeoutMs: this.#settings.timeout * 1000,
@@ -115,9 +117,9 @@ export class Producer {
     return this.#sequences.get(nameOf(partition)) ?? 0;
   }
 
-  async #encode({ partition, records }: PartitionBatch) {
+  async #encode({ partition, records }: PartitionBatch, room: Buffer) {
     const { producerId, producerEpoch, transactionalId } = this.#identity;
-    const bytes = await encodeBatch(records, {
+    const bytes = await encodeBatch(records, room, {
       producerId,
       producerEpoch,
       baseSequence: this.#identity === ANONYMOUS ? -1 : this.#sequence(partition),

@@ -28,6 +28,8 @@ const AT = {
 export const BATCH_HEADER_BYTES = 61;
 /** The most that a record's length, attributes, timestamp delta and offset delta take. */
 export const RECORD_PREFIX_BYTES = 12;
+/** Up to here a loop is quicker than a call into Node.js. */
+const SHORT_TEXT_BYTES = 32;
 const MAGIC = 2;
 const TRANSACTIONAL = 0x10;
 
@@ -68,12 +70,18 @@ function putVarint(target: Buffer, start: number, value: number): number {
   return at + 1;
 }
 
+/** One byte for each character means ASCII, which can be copied rather than converted. */
+export function putText(target: Buffer, at: number, text: string, bytes: number): void {
+  if (bytes !== text.length) target.write(text, at, bytes);
+  else if (bytes > SHORT_TEXT_BYTES) target.write(text, at, bytes, 'latin1');
+  else for (let n = 0; n < bytes; n++) target[at + n] = text.charCodeAt(n);
+}
+
 function putPart(target: Buffer, start: number, part: Message['value'], bytes: number): number {
   if (part === null) return putVarint(target, start, -1);
   const at = putVarint(target, start, bytes);
-  if (typeof part !== 'string') target.set(part, at);
-  // One byte for each character means ASCII, which can be copied rather than converted.
-  else target.write(part, at, bytes, bytes === part.length ? 'latin1' : 'utf8');
+  if (typeof part === 'string') putText(target, at, part, bytes);
+  else target.set(part, at);
   return at + bytes;
 }
 
@@ -124,11 +132,15 @@ function putHeader(batch: Buffer, count: number, codecId: number, options: Batch
   return batch;
 }
 
-export async function encodeBatch(records: readonly KafkaRecord[], options: BatchOptions): Promise<Buffer> {
-  const target = Buffer.allocUnsafe(
-    records.reduce((sum, record) => sum + RECORD_PREFIX_BYTES + record.bodyBytes, BATCH_HEADER_BYTES),
-  );
-  const end = records.reduce((at, record, delta) => putRecord(target, at, record, delta), BATCH_HEADER_BYTES);
+/** `target` has room for the header and for each record with its longest prefix. */
+export async function encodeBatch(
+  records: readonly KafkaRecord[],
+  target: Buffer,
+  options: BatchOptions,
+): Promise<Buffer> {
+  let end = BATCH_HEADER_BYTES;
+  for (let delta = 0; delta < records.length; delta++)
+    end = putRecord(target, end, records[delta] as KafkaRecord, delta);
   if (options.compression === 'none') return putHeader(target.subarray(0, end), records.length, 0, options);
   const codec = CODECS[options.compression];
   const compressed = await codec.compress(target.subarray(BATCH_HEADER_BYTES, end));

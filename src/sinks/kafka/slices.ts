@@ -1,7 +1,7 @@
 import { rejected, tooLarge } from '../shared/failures.ts';
 import type { Message, SinkError } from '../sink.ts';
 import { murmur2 } from './hashes.ts';
-import { BATCH_HEADER_BYTES, type KafkaRecord, measure, RECORD_PREFIX_BYTES } from './records.ts';
+import { BATCH_HEADER_BYTES, type KafkaRecord, measure, putText, RECORD_PREFIX_BYTES } from './records.ts';
 import type { Partition, Topic } from './topics.ts';
 
 /** What one request carries for one partition. The broker takes or refuses it whole. */
@@ -26,7 +26,7 @@ const keyScratchView = viewOf(keyScratch);
 function hashKey(key: string | Uint8Array, bytes: number): number {
   if (typeof key !== 'string') return murmur2(viewOf(key), bytes);
   if (bytes > keyScratch.length) return murmur2(viewOf(Buffer.from(key)), bytes);
-  keyScratch.write(key, 0, bytes, bytes === key.length ? 'latin1' : 'utf8');
+  putText(keyScratch, 0, key, bytes);
   return murmur2(keyScratchView, bytes);
 }
 

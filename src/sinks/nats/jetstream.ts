@@ -46,11 +46,11 @@ export class JetStreamPublisher {
 
   async #round(batch: readonly Message[], progress: { delivered: number }): Promise<void> {
     const start = progress.delivered;
-    const { stream } = this.#route(batch[start]);
+    const { stream, subject } = this.#route(batch[start]);
     const base = (await this.#ledger?.base(stream.name)) ?? 0;
     const { count, refusal } = this.#frame(batch, start, base);
     if (count === 0) throw refusal;
-    await this.#ledger?.announce(stream.name, batch.slice(start, start + count));
+    await this.#ledger?.announce(stream.name, subject, batch.slice(start, start + count));
     const acks = await this.#acks.exchange(this.#frames.take(), count);
 
     const failed = acks.findIndex((ack, offset) => !this.#holds(this.#route(batch[start + offset]).stream, ack));
@@ -71,7 +71,7 @@ export class JetStreamPublisher {
       const { subject, stream, scope } = this.#route(message);
       const previousId = previousIds.get(stream);
       if (this.#ledger && count > 0 && previousId === undefined) return { count };
-      const id = `${message.id}@${scope}${this.#salt}`;
+      const id = `${message.id}${scope}${this.#salt}`;
       const chain = previousId === undefined ? '' : `Nats-Expected-Last-Msg-Id: ${previousId}\r\n`;
       const control = `Nats-Msg-Id: ${id}\r\n${chain}${this.#ledger?.headers(message, base + count) ?? ''}`;
       const refusal = this.#frames.add(message, start + count, `${subject} ${this.#acks.replySubject(count)}`, control);

@@ -1,12 +1,13 @@
-import { type JetStreamManager, type KV, NatsError, type StreamInfo } from 'nats';
+import { randomUUID } from 'node:crypto';
+import { headers, type JetStreamManager, type KV, NatsError, type StreamInfo } from 'nats';
 import { messageOf } from '../../errors.ts';
 import { codeOf, fatal, fenced } from '../shared/failures.ts';
 import { digest, safeName } from '../shared/names.ts';
 import { decodeStored, encodeStored, positionOf, type Stored } from '../shared/stored.ts';
 import type { Message, SinkContext } from '../sink.ts';
-import { subjectOf } from './frames.ts';
+import type { Ack } from './acks.ts';
 import type { Link } from './link.ts';
-import { API_ERROR, apiErrorOf, type Streams } from './streams.ts';
+import { API_ERROR, apiErrorOf, idMark, type Streams } from './streams.ts';
 
 const POSITION_HEADER = 'hypertail-position';
 /** How many stored messages are asked for at once. */
@@ -20,12 +21,12 @@ interface Round {
   base: number;
   /** Empty once the round's outcome is part of the entry's `position`. */
   positions: string[];
+  /** Of its first message. */
+  subject?: string;
 }
 
 interface Entry extends Stored {
   round?: Round;
-  /** Whether another publisher was ever seen in a stream of ours. */
-  shared?: boolean;
 }
 
 type Finding = { position: string } | 'foreign' | 'gone';
@@ -65,7 +66,7 @@ export class Ledger {
     if (found?.operation === 'PUT') this.#entry = decodeStored(found.string(), `${this.#key} in ${bucketName}`);
     const { round } = this.#entry;
     const info = round && (await this.#streams.info(round.stream));
-    if (round && info?.created === round.created) await this.#recover(round, info, found?.created.getTime() ?? 0);
+    if (round && info?.created === round.created) await this.#recover(round, info);
     // Had an older instance announced another round since the read, this fails and the pipeline resumes again.
     await this.#save();
     return this.#entry.position;
@@ -81,9 +82,9 @@ export class Ledger {
     return (this.#ends.get(stream) ?? (await this.#lookUpEnd(stream))).base;
   }
 
-  async announce(stream: string, messages: readonly Message[]): Promise<void> {
+  async announce(stream: string, subject: string, messages: readonly Message[]): Promise<void> {
     const end = this.#ends.get(stream) as Round;
-    this.#entry.round = { ...end, positions: messages.map(positionOf) };
+    this.#entry.round = { ...end, subject, positions: messages.map(positionOf) };
     await this.commit();
   }
 
@@ -98,9 +99,9 @@ export class Ledger {
   async examineConflict(): Promise<void> {
     const { stream, base } = this.#entry.round as Round;
     // Only a fenced instance's last round can do that with messages of ours, and `resume` accounts for those.
-    if (typeof (await this.#probe(stream, base + 1)) === 'object')
-      throw new Error('an older instance was still writing');
-    if ((await this.#lookUpEnd(stream)).base !== base) this.#entry.shared = true;
+    const taker = await this.#probe(stream, base + 1);
+    if (typeof taker === 'object') throw new Error('an older instance was still writing');
+    await this.#lookUpEnd(stream);
   }
 
   async commit(): Promise<void> {
@@ -129,17 +130,16 @@ export class Ledger {
     return end;
   }
 
-  async #recover(round: Round, info: StreamInfo, announcedMs: number): Promise<void> {
+  async #recover(round: Round, info: StreamInfo): Promise<void> {
     const end = info.state.last_seq;
-    const { position, gone, foreign } = await this.#scan(round, info);
+    const { position, gone } = await this.#scan(round, info);
     this.#entry.position = position ?? this.#entry.position;
-    this.#entry.shared ||= foreign;
-    if (gone && round.positions.length > 0) {
-      const inferred = this.#wroteAlone(info, announcedMs) ? round.positions[end - round.base - 1] : undefined;
-      if (inferred) this.#entry.position = inferred;
+    if (gone && round.subject) {
+      const atEnd = round.positions[end - round.base - 1];
+      if (atEnd && (await this.#endsWithOurs(round.subject, end))) this.#entry.position = atEnd;
       else {
         this.#context.log.warn(
-          `Messages in flight at the last stop have left the shared stream ${round.stream}. They are sent again, ` +
+          `Messages in flight at the last stop may have left the stream ${round.stream}. They are sent again, ` +
             'and repeat if its duplicate window has passed',
         );
       }
@@ -149,14 +149,14 @@ export class Ledger {
 
   /** Follows our messages from the round's base. `gone`: the ones after the last found may have been ours too. */
   async #scan({ stream, base, positions }: Round, { state }: StreamInfo) {
-    const result = { position: undefined as string | undefined, gone: state.first_seq > base + 1, foreign: false };
+    const result = { position: undefined as string | undefined, gone: state.first_seq > base + 1 };
     let from = Math.max(base + 1, state.first_seq);
     // Past the announced messages, only an unbroken run can be ours: the late round of a fenced instance.
     const announcedEnd = base + positions.length;
     for (; from <= state.last_seq; from += PROBES) {
       const sequences = Array.from({ length: Math.min(PROBES, state.last_seq - from + 1) }, (_, n) => from + n);
       for (const finding of await Promise.all(sequences.map((sequence) => this.#probe(stream, sequence)))) {
-        if (finding === 'foreign') return { ...result, foreign: true };
+        if (finding === 'foreign') return result;
         result.gone = finding === 'gone';
         if (finding !== 'gone') result.position = finding.position;
       }
@@ -165,12 +165,15 @@ export class Ledger {
     return result;
   }
 
-  /** Whether all that the stream took since the announcement must be ours. A wrong yes would lose events. */
-  #wroteAlone({ config, state }: StreamInfo, announcedMs: number): boolean {
-    const prefix = `${subjectOf(this.#context.topicPrefix)}.`;
-    const ownSubjects = config.subjects.every((subject) => subject.startsWith(prefix) || !/[*>]/.test(subject));
-    const inTime = Date.parse(state.last_ts) - announcedMs <= this.#link.timeoutMs;
-    return !this.#entry.shared && !config.sources?.length && ownSubjects && inTime;
+  /** A stream remembers the id of its last message after deleting it, and names it when refusing a wrong guess. */
+  async #endsWithOurs(subject: string, end: number): Promise<boolean> {
+    const guess = headers();
+    guess.set('Nats-Expected-Last-Sequence', String(end));
+    guess.set('Nats-Expected-Last-Msg-Id', randomUUID());
+    const { connection, timeoutMs } = this.#link;
+    const reply = await this.#link.answer(connection.request(subject, '', { headers: guess, timeout: timeoutMs }));
+    const { error } = reply.json<Ack>();
+    return error?.err_code === API_ERROR.wrongLastId && error.description.includes(idMark(this.#context.streamId));
   }
 
   async #probe(stream: string, seq: number): Promise<Finding> {

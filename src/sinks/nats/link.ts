@@ -1,14 +1,14 @@
 import { setMaxListeners } from 'node:events';
-import type { Socket } from 'node:net';
-import { connect, ErrorCode, type NatsConnection, NatsError } from 'nats';
+import { type ConnectionOptions, connect, ErrorCode, type NatsConnection, NatsError } from 'nats';
 import { type HypertailError, messageOf } from '../../errors.ts';
 import { bounded } from '../shared/bounded.ts';
 import { codeOf, connectionFailure, fatal } from '../shared/failures.ts';
 import { type NatsSettings, natsOptions, natsTimeoutMs } from './options.ts';
+import { Sockets } from './sockets.ts';
 
 /** Below the client's public API; package.json pins the version that this fits. */
 interface Internals {
-  protocol: { transport: { socket?: Socket; send(frames: Uint8Array): void }; flushPending(): void };
+  protocol: { transport: { send(frames: Uint8Array): void }; flushPending(): void };
 }
 
 const REMEDIES = new Map<unknown, string>([
@@ -28,32 +28,28 @@ export function natsFailure(error: unknown): HypertailError {
   return connectionFailure('NATS', 'sink.nats', error);
 }
 
-const internals = (connection: NatsConnection) => (connection as unknown as Internals).protocol;
-
-function hangUp(connection: NatsConnection): void {
-  // Closing alone would wait for a silent server to take what is buffered.
-  internals(connection).transport.socket?.destroy();
-  void connection.close();
-}
-
 /** One connection, which never reconnects: the client would send buffered messages again, past a gap. */
 export class Link {
   readonly connection: NatsConnection;
   readonly timeoutMs: number;
+  readonly #sockets: Sockets;
   /** Aborted with the cause when the connection ends or the server denies a publication. */
   readonly #broken = new AbortController();
 
   static async open(settings: NatsSettings, signal: AbortSignal): Promise<Link> {
-    const connecting = connect({ ...natsOptions(settings), reconnect: false, noAsyncTraces: true });
+    const sockets = new Sockets();
+    const options = { ...natsOptions(settings), reconnect: false, noAsyncTraces: true, sockets };
     try {
-      return new Link(await bounded(connecting, signal, Number.POSITIVE_INFINITY), natsTimeoutMs(settings));
+      const connection = await bounded(connect(options as ConnectionOptions), signal, Number.POSITIVE_INFINITY);
+      return new Link(connection, sockets, natsTimeoutMs(settings));
     } catch (error) {
-      connecting.then(hangUp, () => {});
+      sockets.close();
       throw error;
     }
   }
 
-  private constructor(connection: NatsConnection, timeoutMs: number) {
+  private constructor(connection: NatsConnection, sockets: Sockets, timeoutMs: number) {
+    this.#sockets = sockets;
     this.connection = connection;
     this.timeoutMs = timeoutMs;
     // Each awaited answer listens, and `resume` awaits many at once.
@@ -68,7 +64,7 @@ export class Link {
 
   /** Writes ready-made protocol frames. The client's `publish` costs several times as much for each message. */
   send(frames: Uint8Array): void {
-    const protocol = internals(this.connection);
+    const { protocol } = this.connection as unknown as Internals;
     protocol.flushPending();
     protocol.transport.send(frames);
   }
@@ -80,7 +76,9 @@ export class Link {
 
   close(): void {
     this.#broken.abort(new Error('the connection is closed'));
-    hangUp(this.connection);
+    // Closing alone would wait for a silent server to take what is buffered.
+    this.#sockets.close();
+    void this.connection.close();
   }
 
   async #watchDenials(): Promise<void> {

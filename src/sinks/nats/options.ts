@@ -4,6 +4,7 @@ import type { Config } from '../../config/schema.ts';
 import { fatal } from '../shared/failures.ts';
 import { parseUrl } from '../shared/settings.ts';
 import { readSetting, tlsOptions, wantsTls } from '../shared/tls.ts';
+import './sockets.ts';
 
 export type NatsSettings = Config['sink']['nats'];
 
@@ -49,11 +50,12 @@ export function natsOptions(settings: NatsSettings): ConnectionOptions {
     return parseUrl(address.includes('://') ? address : `nats://${address}`, ['nats', 'tls'], 'sink.nats.address');
   });
   const secure = wantsTls(settings.tls) || settings.tls.skipverify || urls.some((url) => url.protocol === 'tls:');
-  // Node.js checks the certificate against `host` when the client names no server, as it does for an IP address.
-  const tls = secure ? { host: urls[0]?.hostname, ...tlsOptions(settings.tls, 'sink.nats') } : undefined;
+  const tls = secure ? tlsOptions(settings.tls, 'sink.nats') : undefined;
   return {
     servers: urls.map(({ host }) => host),
     name: 'hypertail',
+    // The client's own look-up asks DNS alone, past /etc/hosts and without a time limit.
+    resolve: false,
     timeout: natsTimeoutMs(settings),
     ...(tls && { tls: tls as TlsOptions }),
     ...login(settings, urls),

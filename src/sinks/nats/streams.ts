@@ -1,7 +1,7 @@
 import { ErrorCode, type JetStreamManager, NatsError, nanos, type StreamInfo } from 'nats';
 import { messageOf } from '../../errors.ts';
 import { codeOf, fatal } from '../shared/failures.ts';
-import { idScope, safeName } from '../shared/names.ts';
+import { digest, safeName } from '../shared/names.ts';
 import type { SinkContext } from '../sink.ts';
 import { subjectOf } from './frames.ts';
 import type { Link } from './link.ts';
@@ -21,6 +21,9 @@ export const API_ERROR = {
 
 export const apiErrorOf = (error: unknown) => (error instanceof NatsError ? error.api_error?.err_code : undefined);
 
+/** What the message ids of this stream of events hold, and no others. */
+export const idMark = (streamId: string) => `@${digest(streamId, 10)}.`;
+
 export interface Stream {
   name: string;
   /** A replicated stream remembers even the id of a message that it refused. */
@@ -31,7 +34,7 @@ export interface Stream {
 export interface Route {
   subject: string;
   stream: Stream;
-  /** Appended to event ids to make message ids. */
+  /** Appended to an event id, which another instance or the event's dead letter may have too, to make a message id. */
   scope: string;
 }
 
@@ -78,7 +81,7 @@ export class Streams {
   async learn(topic: string): Promise<void> {
     const subject = subjectOf(topic);
     const stream = this.#visible ? await this.#streamFor(subject) : UNSEEN;
-    this.#routes.set(topic, { subject, stream, scope: idScope(this.#context.streamId, topic) });
+    this.#routes.set(topic, { subject, stream, scope: `${idMark(this.#context.streamId)}${digest(topic, 8)}` });
   }
 
   /** Null when the stream does not exist. */

@@ -12,9 +12,3 @@ export function safeName(name: string, illegal: RegExp, maxLength: number): stri
   if (replaced === name && name !== '' && name.length <= maxLength) return name;
   return `${replaced.slice(0, maxLength - 9)}-${digest(name, 8)}`;
 }
-
-/**
- * Event ids are unique only within one stream of events, and a dead letter may reuse the id of the event that it
- * stands for. A server that drops repeats by id is given the id with this scope.
- */
-export const idScope = (streamId: string, topic: string) => digest(`${streamId}\n${topic}`, 12);

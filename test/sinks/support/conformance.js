@@ -25,6 +25,7 @@ import {
   padded,
   positionAt,
   WRONG_PASSWORD,
+  watchSockets,
   withoutRepeats,
 } from './sinks.js';
 
@@ -121,11 +122,12 @@ function networkSink(target, { delivery }) {
   });
 
   test.each(['open', 'write', ...(delivery === 'exactly_once' ? ['resume'] : [])])(
-    'can be aborted in %s while the server is silent',
+    'can be aborted in %s while the server is silent, and leaves no connection open',
     async (method) => {
       const { sink, range } = await begin(target(), { delivery });
       const [controller, reason] = [new AbortController(), new Error('stopping')];
       const { signal } = controller;
+      const sockets = watchSockets();
       target().link.stall();
       // A sink may find nothing to wait for in `open`; it then waits in the first write.
       const start = method === 'write' ? Promise.resolve() : sink[method](signal);
@@ -134,6 +136,7 @@ function networkSink(target, { delivery }) {
       controller.abort(reason);
       expect(await outcome).toBe(reason);
       await sink.close();
+      expect(sockets.filter((socket) => socket.remotePort === target().link.port && !socket.destroyed)).toEqual([]);
     },
   );
 
@@ -241,17 +244,16 @@ export function conformance(target, { exactlyOnce = false, isLocal = false, canC
     if (!isLocal) networkSink(target, { delivery });
     if (delivery === 'exactly_once') exactlyOnceSink(target, { isLocal });
   });
-  describe('conformance', () => {
-    if (!isLocal) refusals(target);
-    if (canCrash) crashes(target, deliveries);
-    if (exactlyOnce) return;
+  if (!isLocal) refusals(target);
+  if (canCrash) crashes(target, deliveries);
+  if (!exactlyOnce) {
     test('refuses exactly-once delivery', async () => {
       const prefix = uniqueName();
       const settings = { ...(await target().settings(prefix)), delivery: 'exactly_once' };
       const failure = await failureOf(makeSink(prefix, settings));
       expect(failure).toMatchObject({ kind: 'fatal', message: expect.stringContaining('cannot deliver exactly once') });
     });
-  });
+  }
 }
 
 /** `secure(tls)` gives the settings for a server that demands a client certificate, and `stored` what it holds. */

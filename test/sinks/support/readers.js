@@ -1,4 +1,6 @@
 // Reads back what a sink stored, as { id, topic, key, value, headers } and what else the broker has.
+import { existsSync, readFileSync } from 'node:fs';
+import { fileURLToPath } from 'node:url';
 import { Redis } from 'ioredis';
 import { connect } from 'nats';
 import { debianTool, run } from '../../rig/index.js';
@@ -69,5 +71,20 @@ export function readRedis(options, topics) {
         return { id: fields[ID], topic: topics[at], key: fields.key, value: fields.envelope, fields };
       }),
     );
+  });
+}
+
+/** For the plugin in examples/. */
+export const fileSinkSettings = (path) => ({
+  type: 'file',
+  plugins: [fileURLToPath(new URL('../../../examples/file-sink.js', import.meta.url))],
+  plugin: { options: [`path=${path}`] },
+});
+
+export function readEventFile(path) {
+  const lines = existsSync(path) ? readFileSync(path, 'utf8').split('\n').slice(0, -1) : [];
+  return lines.map((line) => {
+    const { id, topic, key, value } = JSON.parse(line);
+    return { id, topic, key: JSON.stringify(key), value: JSON.stringify(value) };
   });
 }

@@ -1,3 +1,4 @@
+import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import { expect, onTestFinished } from 'vitest';
 import { configSchema } from '../../../src/config/schema.ts';
 import { silentLogger } from '../../../src/logger.ts';
@@ -100,3 +101,12 @@ export function withoutRepeats(messages) {
 }
 
 export const idsOf = (messages) => messages.map(({ id }) => id);
+
+/** The sockets that this process connects from now until the test ends. */
+export function watchSockets() {
+  const sockets = [];
+  const note = ({ socket }) => sockets.push(socket);
+  subscribe('net.client.socket', note);
+  onTestFinished(() => unsubscribe('net.client.socket', note));
+  return sockets;
+}

@@ -1,0 +1,38 @@
+import { once } from 'node:events';
+import { connect, createServer } from 'node:net';
+import { onTestFinished } from 'vitest';
+
+/**
+ * A proxy for one test that loses the end of a write, as a crash does. After `crashAt(text)` it forwards what the
+ * client sends up to that text, then hangs up; the promise resolves when the server has hung up in turn.
+ */
+export async function tap(host, port) {
+  let crash;
+  const server = createServer({ noDelay: true }, (client) => {
+    const upstream = connect({ host, port, noDelay: true });
+    let tail = '';
+    for (const socket of [client, upstream]) socket.on('error', () => {});
+    upstream.on('data', (bytes) => client.write(bytes)).on('close', () => client.destroy());
+    client.on('close', () => upstream.end());
+    client.on('data', (bytes) => {
+      const text = tail + bytes.toString('latin1');
+      const at = crash ? text.indexOf(crash.text) : -1;
+      if (at < 0) {
+        tail = text.slice(-100);
+        return upstream.write(bytes);
+      }
+      upstream.end(bytes.subarray(0, Math.max(0, at - tail.length))).on('close', crash.resolve);
+      crash = undefined;
+      client.destroy();
+    });
+  });
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  onTestFinished(() => void server.close());
+  return {
+    address: `127.0.0.1:${server.address().port}`,
+    crashAt: (text) =>
+      new Promise((resolve) => {
+        crash = { text, resolve };
+      }),
+  };
+}
