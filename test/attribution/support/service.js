@@ -1,14 +1,7 @@
-import { cpSync } from 'node:fs';
 import { freePort, uniqueName } from '../../rig/index.js';
 import { command, compiled, startHypertail } from '../../support/program.js';
 
 const program = () => [process.execPath, compiled('cmd/attribution.js')];
-
-/** Does what `npm run build` does after compiling. */
-export const installPage = () =>
-  cpSync(new URL('../../../src/attribution/page', import.meta.url), compiled('src/attribution/page'), {
-    recursive: true,
-  });
 
 /** Runs the service to its end, which only a failure brings. */
 export const runAttribution = (config, args = []) => command(config, args, { program: program() });
