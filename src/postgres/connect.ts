@@ -57,6 +57,7 @@ export async function connectFirst(
   settings?: Record<string, string>,
 ): Promise<{ client: pg.Client; attempt: Attempt }> {
   let failure: { error: unknown; attempt: Attempt } | undefined;
+  const severalHosts = new Set(attempts.map(({ description }) => description)).size > 1;
   for (const attempt of attempts) {
     const config = clientConfig(attempt);
     const client = new pg.Client(config);
@@ -66,6 +67,9 @@ export async function connectFirst(
     try {
       await client.connect();
       await pinSettings(client, settings);
+      if (severalHosts && (await client.query('SELECT WHERE pg_is_in_recovery()')).rowCount) {
+        throw new Error('it is a standby');
+      }
       return { client, attempt };
     } catch (error) {
       sever(client);

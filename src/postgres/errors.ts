@@ -6,6 +6,7 @@ export const SQLSTATE = {
   invalidSchemaName: '3F000',
   deadlock: '40P01',
   insufficientPrivilege: '42501',
+  undefinedColumn: '42703',
   undefinedObject: '42704',
   duplicateObject: '42710',
   undefinedTable: '42P01',
@@ -13,6 +14,7 @@ export const SQLSTATE = {
   wrongState: '55000',
   objectInUse: '55006',
   lockNotAvailable: '55P03',
+  cannotConnectNow: '57P03',
 } as const;
 
 export const sqlState = (error: unknown): string | undefined =>
@@ -28,6 +30,9 @@ export function lostRace(error: unknown): boolean {
     code === SQLSTATE.invalidSchemaName
   );
 }
+
+/** The server declined the statement itself: the connection is well, and the same statement would fail again. */
+export const isRefusal = (error: unknown): boolean => /^(0A|22|42|55|XX|P0)/.test(sqlState(error) ?? '');
 
 /** Errors that only an operator can mend, by SQLSTATE or by its class. */
 const REMEDIES: Record<string, string> = {

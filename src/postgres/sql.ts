@@ -36,14 +36,7 @@ export async function inTransaction<T>(db: Queryable, begin: string, work: () =>
   }
 }
 
-/** Runs `work` under a lock that all instances and commands on this database share by name. */
-export async function withLock<T>(db: Queryable, name: string, work: () => Promise<T>): Promise<T> {
-  const key = [`hypertail ${name}`];
-  await db.query('SELECT pg_advisory_lock(hashtextextended($1, 0))', key);
-  try {
-    return await work();
-  } finally {
-    // A broken connection has lost the lock already.
-    await db.query('SELECT pg_advisory_unlock(hashtextextended($1, 0))', key).catch(() => {});
-  }
+/** Takes, until the transaction ends, a lock that all instances and commands on this database share by name. */
+export async function lockByName(db: Queryable, name: string): Promise<void> {
+  await db.query('SELECT pg_advisory_xact_lock(hashtextextended($1, 0))', [`hypertail ${name}`]);
 }

@@ -1,0 +1,42 @@
+/** Turns a compressed batch, as it came in the stream, back into its rows. */
+import type { RelationMessage } from '../postgres/pgoutput.ts';
+import { one, type Queryable } from '../postgres/sql.ts';
+import type { Tuple } from '../postgres/tuple.ts';
+import { BATCH_COUNT_COLUMN } from './catalog-rows.ts';
+import type { Details, LiveColumn } from './shapes.ts';
+
+/** The table's columns that a batch has. One that was dropped since is left out: its type is no longer known. */
+export const batchColumns = (relation: RelationMessage, details: Details): LiveColumn[] =>
+  details.columns.filter((column) => relation.columns.some(({ name }) => name === column.name));
+
+/** `format` prints a value as the stream does, which a cast to text does not for every type. */
+const valuesSql = (parameter: number, type: string) => `ARRAY(
+  SELECT CASE WHEN num_nulls(value) = 0 THEN format('%s', value) END FROM (
+    SELECT unnest(_timescaledb_functions.compressed_data_to_array(
+      $${parameter}::_timescaledb_internal.compressed_data, NULL::${type})) AS value) AS batch)`;
+
+export async function expandBatch(
+  db: Queryable,
+  relation: RelationMessage,
+  batch: Tuple,
+  columns: readonly LiveColumn[],
+): Promise<Tuple[]> {
+  const cell = (column: string) => {
+    const index = relation.columns.findIndex(({ name }) => name === column);
+    const value = batch[index];
+    return { type: relation.columns[index]?.type, text: typeof value === 'string' ? value : null };
+  };
+  const compressed = columns.filter(({ name, type }) => cell(name).type !== type && cell(name).text !== null);
+  const selects = compressed.map(({ typeSql }, index) => `${valuesSql(index + 1, typeSql)} AS "${index}"`);
+  const texts = compressed.map(({ name }) => cell(name).text);
+  const expanded = await one<Record<number, (string | null)[]>>(db, `SELECT ${selects.join(', ')}`, texts);
+
+  const readers = columns.map((column) => {
+    const values = expanded[compressed.indexOf(column)];
+    if (values) return (row: number) => values[row] ?? null;
+    // A segment-by column has one plain value. Any other is empty only if it was added after the batch was made.
+    const { type, text } = cell(column.name);
+    return () => (type === column.type ? text : column.missing);
+  });
+  return Array.from({ length: Number(cell(BATCH_COUNT_COLUMN).text) }, (_, row) => readers.map((read) => read(row)));
+}

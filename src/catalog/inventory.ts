@@ -1,0 +1,219 @@
+/** Reads the tables and chunks that exist now, from either layout of TimescaleDB's catalog. */
+import { one, type Queryable, rows } from '../postgres/sql.ts';
+import { CATALOG_SCHEMA, hasColumn, type Server } from './server.ts';
+import type { QualifiedName, TableKind } from './table.ts';
+import { type Span, TIME_TYPES, type TimeType } from './time.ts';
+
+/** With `none`, publishing a relation's updates and deletes would make them fail. */
+export type Identity = 'key' | 'full' | 'none';
+
+export interface Relation extends QualifiedName {
+  oid: number;
+  identity: Identity;
+}
+
+export interface LiveChunk extends Relation {
+  id: number;
+  /** The hypertable's id. */
+  hypertable: number;
+  status: number;
+  span: Span;
+  estimatedRows: number;
+  /** Where its compressed batches are. */
+  compressed: Relation | null;
+}
+
+export interface LiveTable extends QualifiedName {
+  kind: TableKind;
+  /** The table itself, or an aggregate's materialization. */
+  root: Relation;
+  owned: boolean;
+  readable: boolean;
+  logged: boolean;
+  estimatedRows: number;
+  /** Has a primary key or unique constraint, which is what makes a new chunk fire event triggers. */
+  constrained: boolean;
+  generatedColumns: string[];
+  /** Null unless it is a partitioned table. */
+  partitions: number[] | null;
+  hypertable: LiveHypertable | null;
+  /** Oldest first; loaded only for the tables that were asked for. */
+  chunks: LiveChunk[];
+}
+
+export interface LiveHypertable {
+  id: number;
+  chunkSchema: string;
+  chunkPrefix: string;
+  dimensions: string[];
+  timeDimension: number;
+  /** Null when a function maps the column to time, or its type is unusual. */
+  timeType: TimeType | null;
+  compressible: boolean;
+  /** The transaction that last changed its catalog row, as a rename does. */
+  changedBy: number;
+}
+
+export const CHUNK_STATUS = { compressed: 1, unordered: 2, partial: 8 } as const;
+
+/** The `Identity` of the `pg_class` row with this alias. A virtual column cannot be published, which spoils FULL. */
+export const identitySql = (c: string): string => `CASE
+    WHEN ${c}.relreplident = 'f' THEN CASE WHEN EXISTS (
+      SELECT FROM pg_attribute WHERE attrelid = ${c}.oid AND attgenerated = 'v') THEN 'none' ELSE 'full' END
+    WHEN EXISTS (SELECT FROM pg_index WHERE indrelid = ${c}.oid AND indisvalid AND indimmediate AND CASE
+      ${c}.relreplident WHEN 'd' THEN indisprimary WHEN 'i' THEN indisreplident END) THEN 'key'
+    ELSE 'none' END`;
+
+const PARTITIONS = `
+  WITH RECURSIVE tree (oid) AS (SELECT c.oid UNION ALL SELECT inhrelid FROM pg_inherits, tree WHERE inhparent = tree.oid)
+  SELECT oid FROM tree`;
+
+/** The same for a table `c` that may be partitioned. A later partition inherits a primary key, but not FULL. */
+export const TABLE_IDENTITY_SQL = `CASE WHEN c.relkind = 'p' AND (
+      NOT EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indisprimary)
+      OR EXISTS (SELECT FROM pg_class p WHERE p.oid IN (${PARTITIONS}) AND ${identitySql('p')} = 'none'))
+    THEN 'none' ELSE ${identitySql('c')} END`;
+
+const relationSql = (c: string, identity = identitySql(c)) => `json_build_object('oid', ${c}.oid::int8,
+    'schema', (SELECT nspname FROM pg_namespace WHERE oid = ${c}.relnamespace), 'name', ${c}.relname,
+    'identity', ${identity})`;
+
+const TABLE_COLUMNS = `${relationSql('c', TABLE_IDENTITY_SQL)} AS root, pg_has_role(c.relowner, 'USAGE') AS owned,
+  has_table_privilege(c.oid, 'SELECT') AND has_schema_privilege(c.relnamespace, 'USAGE') AS readable,
+  c.relpersistence = 'p' AS logged, greatest(c.reltuples, 0)::float8 AS "estimatedRows",
+  EXISTS (SELECT FROM pg_constraint WHERE conrelid = c.oid AND contype IN ('p', 'u')) AS constrained,
+  ARRAY(SELECT attname::text FROM pg_attribute WHERE attrelid = c.oid AND attgenerated <> '') AS "generatedColumns",
+  CASE WHEN c.relkind = 'p' THEN ARRAY(${PARTITIONS}) END AS partitions`;
+
+const joinByName = (alias: string, schema: string, name: string) =>
+  `JOIN pg_namespace ${alias}n ON ${alias}n.nspname = ${schema}
+  JOIN pg_class ${alias} ON ${alias}.relnamespace = ${alias}n.oid AND ${alias}.relname = ${name}`;
+
+const timeDimension = (hypertableId: string) =>
+  `(SELECT * FROM ${CATALOG_SCHEMA}.dimension WHERE hypertable_id = ${hypertableId} ORDER BY id LIMIT 1)`;
+
+function hypertablesSql(server: Server): string {
+  const settings = hasColumn(server, 'compression_settings', 'relid')
+    ? `EXISTS (SELECT FROM ${CATALOG_SCHEMA}.compression_settings WHERE relid = c.oid)`
+    : 'h.compressed_hypertable_id IS NOT NULL';
+  // The hidden hypertables that hold compressed batches have no dimension.
+  return `
+    SELECT coalesce(a.user_view_schema, h.schema_name) AS schema, coalesce(a.user_view_name, h.table_name) AS name,
+      CASE WHEN a.mat_hypertable_id IS NULL THEN 'hypertable' ELSE 'aggregate' END AS kind, ${TABLE_COLUMNS},
+      json_build_object('id', h.id, 'chunkSchema', h.associated_schema_name, 'chunkPrefix', h.associated_table_prefix,
+        'dimensions', ARRAY(SELECT column_name FROM ${CATALOG_SCHEMA}.dimension WHERE hypertable_id = h.id ORDER BY id),
+        'timeDimension', d.id, 'compressible', ${settings}, 'changedBy', coalesce(a.xmin, h.xmin)::text::int8,
+        'timeType', (SELECT typname FROM pg_type WHERE oid = d.column_type AND d.partitioning_func IS NULL
+          AND typname IN (${TIME_TYPES.map((type) => `'${type}'`).join(', ')}))) AS hypertable
+    FROM ${CATALOG_SCHEMA}.hypertable h ${joinByName('c', 'h.schema_name', 'h.table_name')}
+    JOIN LATERAL ${timeDimension('h.id')} d ON true
+    LEFT JOIN ${CATALOG_SCHEMA}.continuous_agg a ON a.mat_hypertable_id = h.id
+    ORDER BY h.id`;
+}
+
+/** Schemas that hold no table of the user's. */
+export const SYSTEM_SCHEMA = /^(pg_|_timescaledb_|timescaledb_(information|experimental)$|information_schema$)/;
+
+const PLAIN_TABLES = `
+  SELECT n.nspname AS schema, c.relname AS name, 'table' AS kind, ${TABLE_COLUMNS}, NULL AS hypertable
+  FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
+  WHERE c.relkind IN ('r', 'p') AND NOT c.relispartition AND n.nspname !~ '${SYSTEM_SCHEMA.source}'
+    AND c.oid <> ALL ($1::oid[]) AND NOT EXISTS (SELECT FROM pg_inherits WHERE inhrelid = c.oid AND inhparent = ANY ($1))
+  ORDER BY c.oid`;
+
+/** Joins the catalog's chunk `k` to its relation `c`. */
+export const chunkRelationSql = (server: Server): string =>
+  hasColumn(server, 'chunk', 'relid')
+    ? 'JOIN pg_class c ON c.oid = k.relid'
+    : joinByName('c', 'k.schema_name', 'k.table_name');
+
+/** Joins the catalog's chunk `k` to its slices `s`. */
+export const chunkSlicesSql = (server: Server): string =>
+  hasColumn(server, 'dimension_slice', 'chunk_id')
+    ? `JOIN ${CATALOG_SCHEMA}.dimension_slice s ON s.chunk_id = k.id`
+    : `JOIN ${CATALOG_SCHEMA}.chunk_constraint kc ON kc.chunk_id = k.id
+      JOIN ${CATALOG_SCHEMA}.dimension_slice s ON s.id = kc.dimension_slice_id`;
+
+function chunksSql(server: Server): string {
+  const compressed = hasColumn(server, 'chunk', 'compressed_chunk_id')
+    ? `${CATALOG_SCHEMA}.chunk zk ${joinByName('z', 'zk.schema_name', 'zk.table_name')} WHERE zk.id = k.compressed_chunk_id`
+    : `${CATALOG_SCHEMA}.compression_settings zs JOIN pg_class z ON z.oid = zs.compress_relid WHERE zs.relid = c.oid`;
+  const compressedRows = `SELECT numrows_pre_compression FROM ${CATALOG_SCHEMA}.compression_chunk_size WHERE chunk_id = k.id`;
+  return `
+    SELECT k.id, k.hypertable_id AS hypertable, k.status, s.range_start AS start, s.range_end AS end,
+      ${relationSql('c')} AS relation,
+      CASE WHEN k.status <> 0 THEN (SELECT ${relationSql('z')} FROM ${compressed}) END AS compressed,
+      coalesce(CASE WHEN k.status <> 0 THEN (${compressedRows}) END, greatest(c.reltuples, 0))::float8 AS rows
+    FROM ${CATALOG_SCHEMA}.chunk k ${chunkRelationSql(server)} ${chunkSlicesSql(server)}
+    WHERE s.dimension_id = ANY ($1::int[]) AND c.relkind = 'r'
+      AND ($2::int8 IS NULL OR s.range_end > $2 AND s.range_start < $3::int8)
+    ORDER BY s.range_start, k.id`;
+}
+
+interface ChunkRow extends Pick<LiveChunk, 'id' | 'hypertable' | 'status' | 'compressed'> {
+  relation: Relation;
+  start: string;
+  end: string;
+  rows: number;
+}
+
+/** The chunks of the hypertables with these time dimensions, oldest first. */
+export async function loadChunks(
+  db: Queryable,
+  server: Server,
+  timeDimensions: readonly number[],
+  within?: Span,
+): Promise<LiveChunk[]> {
+  const values = [timeDimensions, within?.start.toString(), within?.end.toString()];
+  return (await rows<ChunkRow>(db, chunksSql(server), values)).map((row) => ({
+    ...row.relation,
+    id: row.id,
+    hypertable: row.hypertable,
+    status: row.status,
+    span: { start: BigInt(row.start), end: BigInt(row.end) },
+    estimatedRows: row.rows,
+    compressed: row.compressed,
+  }));
+}
+
+export interface InventoryScope {
+  plainTables: boolean;
+  chunksOf(table: LiveTable): boolean;
+}
+
+/** Every hypertable and aggregate, and the plain tables if asked for. Run it in one snapshot. */
+export async function loadTables(db: Queryable, server: Server, scope: InventoryScope): Promise<LiveTable[]> {
+  const load = async (sql: string, values?: unknown[]) =>
+    (await rows<Omit<LiveTable, 'chunks'>>(db, sql, values)).map((table): LiveTable => ({ ...table, chunks: [] }));
+  const hypertables = server.timescale ? await load(hypertablesSql(server)) : [];
+  const wanted = hypertables.filter((table) => scope.chunksOf(table));
+  if (wanted.length > 0) {
+    const byId = new Map(wanted.map((table) => [table.hypertable?.id, table]));
+    const dimensions = wanted.map((table) => table.hypertable?.timeDimension ?? 0);
+    for (const chunk of await loadChunks(db, server, dimensions)) byId.get(chunk.hypertable)?.chunks.push(chunk);
+  }
+  const plain = scope.plainTables ? await load(PLAIN_TABLES, [hypertables.map(({ root }) => root.oid)]) : [];
+  return [...hypertables, ...plain];
+}
+
+const versionsOf = (source: string) => `(SELECT count(*) || ':' || sum(xmin::text::int8) FROM ${source})`;
+
+/** The catalog tables whose rows name hypertables and aggregates. */
+const NAMING = ['hypertable', 'continuous_agg'];
+
+/** An SQL expression that changes whenever a hypertable or aggregate is renamed. */
+export const NAMES_FINGERPRINT_SQL = `concat(${NAMING.map((table) => versionsOf(`${CATALOG_SCHEMA}.${table}`)).join(', ')})`;
+
+/** Text that changes whenever `loadTables` might, and costs far less. `also` names further rows to watch. */
+export async function fingerprint(db: Queryable, server: Server, also: readonly string[]): Promise<string> {
+  const catalog = server.timescale ? [...NAMING, 'chunk', 'dimension_slice'] : [];
+  const sources = [
+    "pg_class WHERE relkind IN ('r', 'p') AND relpersistence <> 't'",
+    'pg_index WHERE indisprimary OR indisreplident',
+    "pg_namespace WHERE nspname !~ '^pg_'",
+    'pg_auth_members',
+    ...catalog.map((table) => `${CATALOG_SCHEMA}.${table}`),
+    ...also,
+  ];
+  return (await one<{ text: string }>(db, `SELECT concat_ws(' ', ${sources.map(versionsOf).join(', ')}) AS text`)).text;
+}

@@ -1,0 +1,218 @@
+import type { RelationMessage, WireColumn } from '../postgres/pgoutput.ts';
+import { one, type Queryable } from '../postgres/sql.ts';
+import type { Tuple } from '../postgres/tuple.ts';
+import { Visibility } from '../postgres/visibility.ts';
+import type { Source } from './directory.ts';
+import type { Server } from './server.ts';
+import type { Column, PgType, QualifiedName, Table } from './table.ts';
+import { loadTypes, unknownType } from './types.ts';
+
+export interface LiveColumn extends Omit<WireColumn, 'key'> {
+  nullable: boolean;
+  defaultExpression: string | null;
+  /** The type as SQL. */
+  typeSql: string;
+  /** The text of its value in rows that are older than the column. */
+  missing: string | null;
+}
+
+/** What only the live catalog knows about a table. All is empty once the table has been dropped. */
+export interface Details {
+  identity: string | null;
+  /** Those that the stream carries. */
+  columns: LiveColumn[];
+  primaryKey: string[];
+  identityIndex: string[];
+  uniqueIndex: string[];
+  snapshot: string;
+}
+
+const indexColumns = (condition: string) => `coalesce((
+  SELECT ARRAY(SELECT attname::text FROM unnest(indkey::int2[]) WITH ORDINALITY AS k (attnum, position)
+    JOIN pg_attribute a ON a.attrelid = indrelid AND a.attnum = k.attnum WHERE position <= indnkeyatts ORDER BY position)
+  FROM pg_index JOIN pg_class i ON i.oid = indexrelid WHERE indrelid = $1 AND indisvalid AND ${condition}
+  ORDER BY i.relname LIMIT 1), '{}')`;
+
+// `pg_get_expr` would wait for a lock on the table, which a default without column references does not need.
+const DETAILS = `
+  SELECT (SELECT relreplident FROM pg_class WHERE oid = $1) AS identity, pg_current_snapshot()::text AS snapshot,
+    (SELECT coalesce(json_agg(json_build_object('name', attname, 'type', atttypid::int8, 'typmod', atttypmod,
+        'nullable', NOT attnotnull, 'typeSql', format_type(atttypid, atttypmod),
+        'missing', (attmissingval::text::text[])[1],
+        'defaultExpression', CASE WHEN attgenerated = '' THEN pg_get_expr(adbin, 0) END) ORDER BY attnum), '[]')
+      FROM pg_attribute LEFT JOIN pg_attrdef ON adrelid = attrelid AND adnum = attnum
+      WHERE attrelid = $1 AND attnum > 0 AND NOT attisdropped AND attgenerated::text = ANY ($2)) AS columns,
+    ${indexColumns('indisprimary')} AS "primaryKey", ${indexColumns('indisreplident')} AS "identityIndex",
+    ${indexColumns('indisunique AND indpred IS NULL AND indexprs IS NULL')} AS "uniqueIndex"`;
+
+type Written = Pick<RelationMessage, 'identity' | 'columns'>;
+
+/** A table's columns as they were written, and what a row must fit for the rest of the description to hold. */
+export class Shape {
+  readonly #parts: Omit<Table, 'schema' | 'name' | 'kind' | 'materialization'>;
+  readonly #tables = new Map<string, Table>();
+  readonly #required: number[];
+  readonly #enums: [number, Set<string>][];
+  /** Where a tuple has the time dimension; -1 when that is not known. */
+  readonly timeIndex: number;
+
+  constructor(parts: Omit<Table, 'schema' | 'name' | 'kind' | 'materialization'>) {
+    const { columns, dimensions } = parts;
+    this.#parts = parts;
+    this.#required = columns.flatMap(({ nullable }, index) => (nullable ? [] : [index]));
+    this.#enums = columns.flatMap(({ type }, index) => (type.kind === 'enum' ? [[index, new Set(type.labels)]] : []));
+    this.timeIndex = columns.findIndex(({ name }) => name === dimensions[0]);
+  }
+
+  /** False for a row that is older than a NOT NULL, or newer than the enum labels that were read. */
+  fits(tuple: Tuple): boolean {
+    for (const index of this.#required) if (tuple[index] === null) return false;
+    for (const [index, labels] of this.#enums) {
+      const value = tuple[index];
+      if (typeof value === 'string' && !labels.has(value)) return false;
+    }
+    return true;
+  }
+
+  named({ kind, materialization }: Source, { schema, name }: QualifiedName): Table {
+    const head = { schema, name, kind, materialization };
+    const key = JSON.stringify(head);
+    const table = this.#tables.get(key) ?? { ...head, ...this.#parts };
+    this.#tables.set(key, table);
+    return table;
+  }
+}
+
+interface Looked {
+  details: Details;
+  visibility: Visibility;
+  types: Map<number, PgType>;
+  /** By what was written, for as long as the details hold. */
+  shapes: Map<string, Shape>;
+}
+
+const SHAPES_KEPT = 8;
+
+/** Joins the columns in the stream with the live catalog's details. Equal shapes of a table are one object. */
+export class Shapes {
+  readonly #db: Queryable;
+  readonly #generated: string[];
+  readonly #looked = new WeakMap<Source, Looked>();
+  readonly #interned = new WeakMap<Source, Map<string, Shape>>();
+
+  constructor(db: Queryable, server: Server) {
+    this.#db = db;
+    this.#generated = server.version >= 180_000 ? ['', 's'] : [''];
+  }
+
+  /** The details as of the transaction `xid` or later. */
+  async details(source: Source, xid: number): Promise<Details> {
+    return (await this.#look(source, xid)).details;
+  }
+
+  /** The shape of rows written by `xid`. Given a row that did not fit, a shape that it fits. */
+  async written(source: Source, written: Written, xid: number, misfit?: Tuple): Promise<Shape> {
+    const looked = await this.#look(source, xid);
+    const key = JSON.stringify([written.identity, written.columns]);
+    const shape = (!misfit && looked.shapes.get(key)) || (await this.#build(this.#db, source, looked, written, misfit));
+    if (!misfit) looked.shapes.set(key, shape);
+    return shape;
+  }
+
+  /** The shape that a SELECT on this connection sees. */
+  async current(db: Queryable, source: Source): Promise<Shape> {
+    const looked = await this.#read(db, source);
+    return this.#build(db, source, looked, asWritten(looked.details));
+  }
+
+  async #look(source: Source, xid: number): Promise<Looked> {
+    const known = this.#looked.get(source);
+    if (known?.visibility.sees(xid)) return known;
+    const looked = await this.#read(this.#db, source);
+    this.#looked.set(source, looked);
+    return looked;
+  }
+
+  async #read(db: Queryable, source: Source): Promise<Looked> {
+    const details = await one<Details>(db, DETAILS, [source.oid, this.#generated]);
+    return { details, visibility: new Visibility(details.snapshot), types: new Map(), shapes: new Map() };
+  }
+
+  /** Built-in types never change, so each is read once. */
+  readonly #builtIn = new Map<number, PgType>();
+
+  async #build(db: Queryable, source: Source, { details, types }: Looked, written: Written, misfit?: Tuple) {
+    const typeOf = (oid: number) => this.#builtIn.get(oid) ?? types.get(oid);
+    const unknown = written.columns.map(({ type }) => type).filter((oid) => !typeOf(oid));
+    for (const [oid, type] of await loadTypes(db, unknown)) {
+      (type.schema === 'pg_catalog' ? this.#builtIn : types).set(oid, type);
+    }
+
+    const counterparts = written.columns.map((column, index) => counterpart(column, index, written, details));
+    const columns = written.columns.map(({ name, type, typmod }, index): Column => {
+      const live = counterparts[index];
+      const value = misfit?.[index];
+      return {
+        name,
+        typmod,
+        type: withLabel(typeOf(type) ?? unknownType(type), value),
+        nullable: value === null || (live?.nullable ?? true),
+        defaultExpression: live?.type === type ? live.defaultExpression : null,
+      };
+    });
+    /** The names that these columns had when the rows were written; none if one of them did not exist. */
+    const asThen = (names: readonly string[]) => {
+      const then = names.map((name) => {
+        const index = counterparts.findIndex((live) => live?.name === name);
+        return (columns[index] ?? columns.find((column) => column.name === name))?.name;
+      });
+      return then.every((name) => name !== undefined) ? then : [];
+    };
+    /** The stream tells the identity's columns, but not their order. */
+    const identityKey = (live: readonly string[]) => {
+      const flagged = written.columns.filter(({ key }) => key).map(({ name }) => name);
+      const ordered = asThen(live);
+      return ordered.length === flagged.length && flagged.every((name) => ordered.includes(name)) ? ordered : flagged;
+    };
+    const flagsKey = written.identity === 'd' && written.columns.some(({ key }) => key);
+    return this.#intern(source, {
+      columns,
+      primaryKey: flagsKey ? identityKey(details.primaryKey) : asThen(details.primaryKey),
+      identityIndex: written.identity === 'i' ? identityKey(details.identityIndex) : [],
+      uniqueIndex: asThen(details.uniqueIndex),
+      fullIdentity: written.identity === 'f',
+      dimensions: asThen(source.dimensions),
+    });
+  }
+
+  #intern(source: Source, parts: ConstructorParameters<typeof Shape>[0]): Shape {
+    const shapes = this.#interned.get(source) ?? new Map<string, Shape>();
+    this.#interned.set(source, shapes);
+    const key = JSON.stringify(parts);
+    const shape = shapes.get(key) ?? new Shape(parts);
+    shapes.set(key, shape);
+    for (const old of [...shapes.keys()].slice(0, -SHAPES_KEPT)) shapes.delete(old);
+    return shape;
+  }
+}
+
+/** How the stream would describe the table now. */
+export function asWritten(details: Details, columns = details.columns): Written {
+  const identity = details.identity ?? 'd';
+  const key = identity === 'i' ? details.identityIndex : details.primaryKey;
+  return { identity, columns: columns.map(({ name, type, typmod }) => ({ name, type, typmod, key: key.includes(name) })) };
+}
+
+/** The live column of that name, or else the one in its place that looks like the same column renamed. */
+function counterpart(column: WireColumn, index: number, written: Written, details: Details): LiveColumn | undefined {
+  const inPlace = details.columns[index];
+  const renamed = inPlace?.type === column.type && !written.columns.some(({ name }) => name === inPlace.name);
+  const sameCount = details.columns.length === written.columns.length;
+  return details.columns.find(({ name }) => name === column.name) ?? (renamed && sameCount ? inPlace : undefined);
+}
+
+/** A label may have been renamed since the row was written. */
+const withLabel = (type: PgType, value: unknown): PgType =>
+  type.kind === 'enum' && typeof value === 'string' && !type.labels.includes(value)
+    ? { ...type, labels: [...type.labels, value] }
+    : type;

@@ -1,0 +1,253 @@
+import { Socket } from 'node:net';
+import type pg from 'pg';
+import { LogicalReplicationService } from 'pg-logical-replication';
+import { HypertailError } from '../errors.ts';
+import { type Attempt, clientConfig, pinSettings, sever } from './connect.ts';
+import { formatLsn, parseLsn } from './lsn.ts';
+import { decode, POSTGRES_EPOCH_US, type WireMessage } from './pgoutput.ts';
+import { identifier, one } from './sql.ts';
+
+/** Returns a promise to be given nothing more until it settles. */
+export type Handler = (message: WireMessage) => Promise<void> | undefined;
+
+export interface StartOptions {
+  slot: string;
+  publications: readonly string[];
+  from: bigint;
+  /** Logical messages, which pgoutput sends from PostgreSQL 14. */
+  messages: boolean;
+}
+
+export interface Lineage {
+  systemId: string;
+  timeline: number;
+}
+
+const KEEPALIVE = 'k'.charCodeAt(0);
+const STATUS_EVERY_MS = 1000;
+
+/**
+ * The walsender makes one send for each message, and a reader that wakes for each slows both down. So after a
+ * short read the socket rests while the kernel gathers more. A Unix socket buffers too little for that.
+ */
+const SHORT_READ_BYTES = 32 * 1024;
+const REST_MS = 2;
+
+/** The replication grammar has no escape strings. */
+const quoted = (text: string) => `'${text.replaceAll("'", "''")}'`;
+
+/** One replication connection: pgoutput messages in, confirmed positions out. */
+export class Replication {
+  readonly client: pg.Client;
+  /** Rejects when the stream ends, which is never by design. */
+  readonly broken: Promise<never>;
+  readonly #timeoutMs: number;
+  readonly #rests: boolean;
+  readonly #waiting: WireMessage[] = [];
+  #fail: (error: unknown) => void = () => {};
+  #handler: Handler | null = null;
+  #busy = true;
+  #resting = false;
+  #confirmed = 0n;
+  #heardAtMs = 0;
+  #timer: NodeJS.Timeout | undefined;
+
+  private constructor(client: pg.Client, timeoutMs: number) {
+    this.client = client;
+    this.#timeoutMs = timeoutMs;
+    this.#rests = !client.host.startsWith('/');
+    this.broken = new Promise((_, reject) => {
+      this.#fail = reject;
+    });
+    this.broken.catch(() => {});
+    client.on('error', (error) => this.#fail(error));
+  }
+
+  /** `timeoutMs` is the silence after which either side gives the other up. */
+  static async connect(attempt: Attempt, timeoutMs: number): Promise<Replication> {
+    // With so small a buffer, pausing the socket stops its reads at once.
+    const stream = () => new Socket({ readableHighWaterMark: 1 } as object);
+    // The service's own acknowledgements add one to a position, and its timer confirms what was merely received.
+    const service = new LogicalReplicationService(
+      { ...clientConfig(attempt), stream },
+      { acknowledge: { auto: false, timeoutSeconds: 0 } },
+    );
+    service.on('error', () => {});
+    let frameLsn = 0n;
+    let replication: Replication | undefined;
+    const client = await new Promise<pg.Client>((resolve, reject) => {
+      const plugin = {
+        name: 'pgoutput',
+        options: {},
+        start: async (connected: pg.Client) => resolve(connected),
+        parse: (bytes: Buffer) => replication && replication.#parse(bytes, frameLsn),
+      };
+      service.subscribe(plugin, '').catch(reject);
+    });
+    const made = new Replication(client, timeoutMs);
+    replication = made;
+    client.connection.prependListener('copyData', ({ chunk }: { chunk: Buffer }) => {
+      frameLsn = chunk.readBigUInt64BE(1);
+      if (chunk[0] === KEEPALIVE) made.#keepalive(frameLsn, chunk[17] === 1);
+    });
+    const deadline = setTimeout(() => sever(client), timeoutMs);
+    try {
+      await pinSettings(client, { wal_sender_timeout: String(timeoutMs) });
+    } catch (error) {
+      made.close();
+      throw error;
+    } finally {
+      clearTimeout(deadline);
+    }
+    return made;
+  }
+
+  async identify(): Promise<Lineage> {
+    const row = await one<{ systemid: string; timeline: string | number }>(this.client, 'IDENTIFY_SYSTEM');
+    return { systemId: row.systemid, timeline: Number(row.timeline) };
+  }
+
+  /** Where this server's history left an earlier timeline; null if it never was on it. */
+  async endOfTimeline(earlier: number, current: number): Promise<bigint | null> {
+    if (earlier > current) return null;
+    const { content } = await one<{ content: string | Buffer }>(this.client, `TIMELINE_HISTORY ${current}`);
+    const end = new RegExp(`^${earlier}\\t(\\S+)`, 'm').exec(content.toString())?.[1];
+    return end ? parseLsn(end) : null;
+  }
+
+  /** Resolves once the slot is ours. Nothing is read until `consume`. May be called again if it was in use. */
+  start({ slot, publications, from, messages }: StartOptions): Promise<void> {
+    const names = quoted(publications.map(identifier).join(','));
+    const options = `proto_version '1', publication_names ${names}${messages ? ", messages 'true'" : ''}`;
+    const { connection } = this.client;
+    return new Promise((resolve, reject) => {
+      let fail: (error: unknown) => void = reject;
+      const deadline = setTimeout(() => sever(this.client), this.#timeoutMs);
+      const started = () => {
+        clearTimeout(deadline);
+        fail = this.#fail;
+        this.#heardAtMs = performance.now();
+        this.#timer = setInterval(() => this.#tick(), Math.min(STATUS_EVERY_MS, this.#timeoutMs / 4));
+        connection.stream.on('data', (bytes: Buffer) => this.#heard(bytes.length));
+        this.#flow();
+        resolve();
+      };
+      connection.once('replicationStart', started);
+      this.client
+        .query(`START_REPLICATION SLOT ${identifier(slot)} LOGICAL ${formatLsn(from)} (${options})`)
+        .then(() => Promise.reject(new Error('the server ended the stream')))
+        .catch((error) => {
+          clearTimeout(deadline);
+          connection.off('replicationStart', started);
+          fail(error);
+        });
+    });
+  }
+
+  consume(handler: Handler): void {
+    this.#handler = handler;
+    this.#drain();
+  }
+
+  /** Tells the server that nothing before this position is needed again. */
+  confirm(lsn: bigint): void {
+    if (lsn <= this.#confirmed) return;
+    this.#confirmed = lsn;
+    this.#sendStatus(false);
+  }
+
+  close(): void {
+    clearInterval(this.#timer);
+    this.#handler = null;
+    this.#busy = true;
+    this.#waiting.length = 0;
+    sever(this.client);
+  }
+
+  #parse(bytes: Buffer, lsn: bigint): void {
+    try {
+      this.#receive(decode(bytes, lsn));
+    } catch (error) {
+      this.#stop(error);
+    }
+  }
+
+  #keepalive(lsn: bigint, wantsReply: boolean): void {
+    if (wantsReply) this.#sendStatus(false);
+    this.#receive({ tag: 'keepalive', lsn });
+  }
+
+  #receive(message: WireMessage): void {
+    if (this.#busy) this.#waiting.push(message);
+    else this.#handle(message);
+  }
+
+  #handle(message: WireMessage): void {
+    try {
+      const pending = this.#handler?.(message);
+      if (!pending) return;
+      this.#busy = true;
+      this.#flow();
+      pending.then(
+        () => this.#drain(),
+        (error) => this.#stop(error),
+      );
+    } catch (error) {
+      this.#stop(error);
+    }
+  }
+
+  #drain(): void {
+    if (!this.#handler) return;
+    this.#busy = false;
+    let taken = 0;
+    while (!this.#busy && taken < this.#waiting.length) this.#handle(this.#waiting[taken++] as WireMessage);
+    this.#waiting.splice(0, taken);
+    this.#heardAtMs = performance.now();
+    this.#flow();
+  }
+
+  /** After a failure no later message may be handled: its position would be confirmed over the failed one. */
+  #stop(error: unknown): void {
+    this.#handler = null;
+    this.#busy = true;
+    this.#flow();
+    this.#fail(error);
+  }
+
+  #heard(bytes: number): void {
+    this.#heardAtMs = performance.now();
+    if (!this.#rests || this.#resting || bytes >= SHORT_READ_BYTES) return;
+    this.#resting = true;
+    this.#flow();
+    setTimeout(() => {
+      this.#resting = false;
+      this.#flow();
+    }, REST_MS);
+  }
+
+  #flow(): void {
+    const { stream } = this.client.connection;
+    if (this.#busy || this.#resting) stream.pause();
+    else stream.resume();
+  }
+
+  #tick(): void {
+    const silentMs = this.#busy ? 0 : performance.now() - this.#heardAtMs;
+    if (silentMs > this.#timeoutMs) {
+      const remedy = 'Check the network to the server, or raise postgresql.timeout.';
+      this.#fail(
+        new HypertailError(`PostgreSQL has been silent for ${this.#timeoutMs / 1000} s`, { remedy, retryable: true }),
+      );
+    }
+    this.#sendStatus(silentMs > this.#timeoutMs / 4);
+  }
+
+  #sendStatus(askForReply: boolean): void {
+    const status = Buffer.alloc(34, 'r');
+    for (const offset of [1, 9, 17]) status.writeBigUInt64BE(this.#confirmed, offset);
+    status.writeBigUInt64BE(BigInt(Date.now()) * 1000n - POSTGRES_EPOCH_US, 25);
+    status[33] = askForReply ? 1 : 0;
+    (this.client.connection as unknown as { sendCopyFromChunk(bytes: Buffer): void }).sendCopyFromChunk(status);
+  }
+}

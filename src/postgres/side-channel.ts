@@ -1,0 +1,83 @@
+import type pg from 'pg';
+import { HypertailError } from '../errors.ts';
+import { type Attempt, connectFirst, sever } from './connect.ts';
+import { SQLSTATE, sqlState } from './errors.ts';
+import { inTransaction, type Queryable } from './sql.ts';
+
+/** A smart shutdown waits for ordinary connections, and shows only when a new one is refused. */
+const RENEW_AFTER_MS = 10_000;
+
+/** Runs statements and transactions, one at a time. */
+export interface Database extends Queryable {
+  transaction<T>(begin: string, work: (db: Queryable) => Promise<T>): Promise<T>;
+}
+
+/** The ordinary connection beside a stream, shared by all that needs one briefly. */
+export class SideChannel implements Database {
+  readonly attempt: Attempt;
+  readonly #timeoutMs: number;
+  #client: pg.Client;
+  #connectedAtMs = performance.now();
+  #last: Promise<unknown> = Promise.resolve();
+  #closed = false;
+
+  private constructor(client: pg.Client, attempt: Attempt, timeoutMs: number) {
+    this.#client = client;
+    this.attempt = attempt;
+    this.#timeoutMs = timeoutMs;
+  }
+
+  static async open(attempts: readonly Attempt[], timeoutMs: number): Promise<SideChannel> {
+    const { client, attempt } = await connectFirst(attempts, settingsFor(timeoutMs));
+    return new SideChannel(client, attempt, timeoutMs);
+  }
+
+  query<R extends pg.QueryResultRow>(sql: string, values?: unknown[]): Promise<pg.QueryResult<R>> {
+    return this.#inTurn(() => this.#timed<R>(sql, values));
+  }
+
+  transaction<T>(begin: string, work: (db: Queryable) => Promise<T>): Promise<T> {
+    const db: Queryable = { query: (sql, values) => this.#timed(sql, values) };
+    return this.#inTurn(() => inTransaction(db, begin, () => work(db)));
+  }
+
+  close(): void {
+    this.#closed = true;
+    sever(this.#client);
+  }
+
+  #inTurn<T>(work: () => Promise<T>): Promise<T> {
+    const result = this.#last.then(() => this.#renewIfOld()).then(work);
+    this.#last = result.catch(() => {});
+    return result;
+  }
+
+  async #renewIfOld(): Promise<void> {
+    if (this.#closed || performance.now() - this.#connectedAtMs < RENEW_AFTER_MS) return;
+    this.#connectedAtMs = performance.now();
+    try {
+      const { client } = await connectFirst([this.attempt], settingsFor(this.#timeoutMs));
+      sever(this.#closed ? client : this.#client);
+      this.#client = client;
+    } catch (error) {
+      if (error instanceof HypertailError && sqlState(error.cause) === SQLSTATE.cannotConnectNow) throw error;
+    }
+  }
+
+  async #timed<R extends pg.QueryResultRow>(sql: string, values?: unknown[]): Promise<pg.QueryResult<R>> {
+    const client = this.#client;
+    const deadline = setTimeout(() => sever(client), 2 * this.#timeoutMs);
+    try {
+      return await client.query<R>(sql, values);
+    } finally {
+      clearTimeout(deadline);
+    }
+  }
+}
+
+const settingsFor = (timeoutMs: number) => ({
+  // A backend whose client has vanished must not keep its locks.
+  idle_in_transaction_session_timeout: String(2 * timeoutMs),
+  // A synchronous standby that is down must not stop the stream.
+  synchronous_commit: 'local',
+});

@@ -1,0 +1,56 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { parseLsn } from './lsn.ts';
+import { one, type Queryable, rows } from './sql.ts';
+
+/** The prefix of Hypertail's own logical messages, which are never events. */
+export const OWN_PREFIX = '::hypertail';
+
+const WRITERS = `
+  SELECT DISTINCT virtualtransaction AS id, pid FROM pg_locks
+  WHERE database = (SELECT oid FROM pg_database WHERE datname = current_database()) AND granted
+    AND locktype = 'relation' AND ($1::oid[] IS NULL OR relation = ANY ($1)) AND pid IS DISTINCT FROM pg_backend_pid()
+    AND mode NOT IN ('AccessShareLock', 'RowShareLock', 'ShareUpdateExclusiveLock')`;
+
+export interface Writer {
+  id: string;
+  /** Null for a prepared transaction. */
+  pid: number | null;
+}
+
+/** The open transactions that may have written to these relations, or with null to any. */
+export const openWriters = (db: Queryable, relations: readonly number[] | null): Promise<Writer[]> =>
+  rows<Writer>(db, WRITERS, [relations]);
+
+/** Those of `writers` that are still open. A transaction that has been prepared keeps its locks under a new name. */
+export async function stillOpen(
+  db: Queryable,
+  relations: readonly number[] | null,
+  writers: readonly Writer[],
+): Promise<Writer[]> {
+  if (writers.length === 0) return [];
+  const open = await openWriters(db, relations);
+  return open.filter(({ id, pid }) => pid === null || writers.some((writer) => writer.id === id));
+}
+
+export const describeWriters = (writers: readonly Writer[]): string =>
+  writers.map(({ pid }) => (pid === null ? 'a prepared transaction' : `process ${pid}`)).join(', ');
+
+/** Waits for the writers that are open now, and calls `onSlow` once if that takes long. */
+export async function outwaitWriters(
+  db: Queryable,
+  relations: readonly number[] | null,
+  { signal, onSlow }: { signal?: AbortSignal; onSlow(writers: readonly Writer[]): void },
+): Promise<void> {
+  let writers = await openWriters(db, relations);
+  for (let round = 1; writers.length > 0; round++) {
+    await sleep(Math.min(5 * round, 200), undefined, { signal });
+    writers = await stillOpen(db, relations, writers);
+    if (round === 30) onSlow(writers);
+  }
+}
+
+/** A position after every commit so far, which the stream is sure to reach promptly: its own commit flushes it. */
+export async function fence(db: Queryable): Promise<bigint> {
+  const sql = "SELECT pg_logical_emit_message(true, $1, '') AS lsn";
+  return parseLsn((await one<{ lsn: string }>(db, sql, [OWN_PREFIX])).lsn);
+}
