@@ -1,0 +1,105 @@
+/** Works out the copies that are owed for relations that were not published from their first row. */
+import type { Differences } from '../../catalog/directory.ts';
+import { countBatches, splitsOf } from '../../catalog/evidence.ts';
+import type { LiveTable } from '../../catalog/inventory.ts';
+import { timescaleFrom } from '../../catalog/server.ts';
+import { displayName } from '../../catalog/table.ts';
+import { boundText, without } from '../../catalog/time.ts';
+import type { Gap } from '../../ops/status.ts';
+import { qualified } from '../../postgres/sql.ts';
+import { type Debt, hasTime, newDebt, pieceOf, piecesOf } from '../copying/debt.ts';
+import { editNotes } from '../notes.ts';
+import { Selection } from '../selection.ts';
+import type { Scope, View } from '../survey.ts';
+import { BRIEF_LOCKS, listedNow } from './apply.ts';
+import type { Step } from './plan.ts';
+
+export interface Owed {
+  table: LiveTable;
+  debt: Debt;
+  /** The debt is void if this step has been taken meanwhile: whoever took it has recorded the debt. */
+  step?: Step;
+}
+
+export async function lateDebts({ database, server }: Scope, view: View, steps: readonly Step[]): Promise<Owed[]> {
+  const chunks = steps.flatMap(({ chunk, table }) => (chunk && table.hypertable?.dimensions.length === 1 ? [chunk.oid] : []));
+  const canSplit = server.fullEdition && timescaleFrom(server, 20) && chunks.length > 0;
+  const splits = canSplit ? await splitsOf(database, server, chunks) : null;
+  return steps.map((step) => {
+    const { table, chunk, relation } = step;
+    const id = `late-${relation.oid}`;
+    if (!chunk) return { table, step, debt: newDebt(id, table, 'late', piecesOf(table, false)) };
+    const split = splits?.get(chunk.oid);
+    const parent = table.chunks.find(({ oid }) => oid === split?.parent);
+    const moved = split && parent && !steps.some((other) => other.chunk === parent) && view.membership.placeOf(parent);
+    const debt = newDebt(id, table, 'late', [pieceOf(table, chunk, Boolean(moved))]);
+    return { table, step, debt: { ...debt, chunk: chunk.id, ...(moved && { newerThan: split.xid }) } };
+  });
+}
+
+/** A chunk that was merged into a published one before it was ever seen leaves only a wider span behind. */
+export function mergeDebts(view: View, { widened }: Differences): Owed[] {
+  return widened.flatMap(({ chunk, known }) => {
+    const table = view.selected.get(chunk.source.oid);
+    if (!table || !chunk.span || !hasTime(table)) return [];
+    const pieces = known.reduce(
+      (left, span) => left.flatMap((piece) => without(piece, span)),
+      [{ ...chunk.span, resend: false }],
+    );
+    const id = `merged-${chunk.oid}-${chunk.span.start}-${chunk.span.end}`;
+    return pieces.length > 0 ? [{ table, debt: newDebt(id, table, 'late', pieces) }] : [];
+  });
+}
+
+/** Stores debts for every slot that `concerns` accepts and whose stored selection has the table. */
+export function recordDebts(
+  { database, names }: Scope,
+  owed: readonly Owed[],
+  concerns: (slot: string, owed: Owed) => boolean,
+): Promise<void> {
+  return editNotes(database, names, async (notes, db) => {
+    const steps = owed.flatMap(({ step }) => (step ? [step] : []));
+    const isListed = await listedNow(db, names, steps);
+    for (const slot of notes.slots) {
+      const selection = slot.selection && new Selection(slot.selection);
+      const recorded = new Set(slot.debts.map(({ id }) => id));
+      for (const item of owed) {
+        const { table, debt, step } = item;
+        if (recorded.has(debt.id) || (step && isListed(step, step.to))) continue;
+        if (selection?.has(table.kind, table) && concerns(slot.name, item)) slot.debts.push(debt);
+      }
+    }
+  });
+}
+
+/** The command that sends a chunk's rows again. */
+export function resendCommand({ table, chunk }: Pick<Step, 'table' | 'chunk'>): string {
+  const type = table.hypertable?.timeType;
+  const bound = (flag: string, instant: bigint | undefined) => {
+    const text = type && instant !== undefined && boundText(instant, type);
+    return text ? ` --${flag} ${text}` : '';
+  };
+  return `hypertail snapshot ${displayName(table)}${bound('from', chunk?.span.start)}${bound('to', chunk?.span.end)}`;
+}
+
+/** What happened to a chunk's batches before their relation was published: rows to copy, or a gap to report. */
+export async function auditBatches({ database }: Scope, step: Step): Promise<Owed | Gap | null> {
+  const { table, chunk, relation, from, to } = step;
+  if (!chunk) return null;
+  const { recorded, inBatches, loose } = await database.transaction('BEGIN', async (db) => {
+    await db.query(BRIEF_LOCKS);
+    return countBatches(db, chunk, qualified(relation));
+  });
+  if (from === null && recorded === null && inBatches > 0) {
+    const debt = newDebt(`batches-${relation.oid}`, table, 'late', [pieceOf(table, chunk, true)]);
+    return { table, debt: { ...debt, chunk: chunk.id } };
+  }
+  const missing = (recorded ?? 0) - inBatches - loose;
+  if (to !== 'main' || missing <= 0) return null;
+  return {
+    kind: 'missed_batch_delete',
+    table: displayName(table),
+    problem: `${missing} rows left ${chunk.name} after it was compressed and before its batches were published, so their deletes may not have been sent`,
+    remedy: `Clear that range downstream and run: ${resendCommand(step)}`,
+  };
+}

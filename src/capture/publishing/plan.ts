@@ -1,0 +1,51 @@
+/** Decides, without I/O, which relations are not yet in the publication that they belong in. */
+import type { LiveChunk, LiveTable, Relation } from '../../catalog/inventory.ts';
+import type { Membership } from './membership.ts';
+import type { Publication } from './names.ts';
+
+export interface Step {
+  table: LiveTable;
+  chunk: LiveChunk | null;
+  /** The table's root, the chunk, or the chunk's compressed relation. */
+  relation: Relation;
+  from: Publication | null;
+  to: Publication;
+  /** Changes to its rows may have been missed, so that it has to be copied. */
+  late: boolean;
+}
+
+/** What can be done with compressed batches: nothing, read their inserts, or with identity FULL their deletes too. */
+export type BatchSupport = 'none' | 'inserts' | 'deletes';
+
+const targetOf = (table: LiveTable, relation: Relation): Publication =>
+  table.root.identity === 'none' || relation.identity === 'none' ? 'inserts' : 'main';
+
+export const isPlaced = (membership: Membership, table: LiveTable, relation: Relation): boolean =>
+  membership.everything || membership.placeOf(relation) === targetOf(table, relation);
+
+export function planTable(table: LiveTable, membership: Membership, batches: BatchSupport): Step[] {
+  const steps: Step[] = [];
+  const rootPlace = membership.placeOf(table.root);
+  for (const chunk of table.chunks) {
+    const from = membership.placeOf(chunk);
+    const to = targetOf(table, chunk);
+    // A chunk that only its schema published has had its updates missed, unless its table had no key until now.
+    const late = from === null || (to === 'main' && !membership.lists('inserts', chunk) && rootPlace !== 'inserts');
+    if (!isPlaced(membership, table, chunk)) steps.push({ table, chunk, relation: chunk, from, to, late });
+
+    if (!chunk.compressed || batches === 'none') continue;
+    const batchPlace = membership.placeOf(chunk.compressed);
+    const batchTarget = batches === 'deletes' ? to : 'inserts';
+    if (batchPlace !== 'main' && batchPlace !== batchTarget) {
+      steps.push({ table, chunk, relation: chunk.compressed, from: batchPlace, to: batchTarget, late: false });
+    }
+  }
+  // The root goes last, because its place is the evidence of what the table's chunks were meant to have.
+  if (!isPlaced(membership, table, table.root)) {
+    const late = !table.hypertable && rootPlace === null;
+    steps.push({ table, chunk: null, relation: table.root, from: rootPlace, to: targetOf(table, table.root), late });
+  }
+  return steps;
+}
+
+export const isBatchStep = ({ chunk, relation }: Step): boolean => relation === chunk?.compressed;

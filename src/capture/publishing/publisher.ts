@@ -1,0 +1,168 @@
+import type { LiveTable } from '../../catalog/inventory.ts';
+import { displayName } from '../../catalog/table.ts';
+import { messageOf } from '../../errors.ts';
+import type { Logger } from '../../logger.ts';
+import type { Gap } from '../../ops/status.ts';
+import { isRefusal, lostRace } from '../../postgres/errors.ts';
+import { rows } from '../../postgres/sql.ts';
+import { levelOf } from '../gaps.ts';
+import type { Scope, Survey, View } from '../survey.ts';
+import { applySteps, BRIEF_LOCKS } from './apply.ts';
+import { auditBatches, lateDebts, mergeDebts, type Owed, recordDebts, resendCommand } from './late.ts';
+import { type BatchSupport, isBatchStep, planTable, type Step } from './plan.ts';
+
+/** A published table cannot become a hypertable, so a new plain table is left alone until it has held rows this long. */
+export const SETTLE_MS = 2000;
+
+const HOLDING_ROWS = `
+  SELECT root FROM unnest($1::oid[]) AS root WHERE pg_relation_size(root) > 0`;
+
+/** Keeps the selected tables and their chunks in the publications, and records a copy for each that comes late. */
+export class Publisher {
+  /** Relations of newly selected tables. The stream starts with their publication, so no copy is owed to this slot. */
+  readonly baseline = new Set<number>();
+  /** Gaps that only show while running, by what they are about. */
+  readonly gaps = new Map<string, Gap>();
+  batches: BatchSupport;
+  readonly #scope: Scope;
+  readonly #survey: Survey;
+  readonly #slot: string;
+  readonly #log: Logger;
+  readonly #holdingRowsSinceMs = new Map<number, number>();
+  /** Steps whose debts are stored. */
+  readonly #recorded = new Set<number>();
+  #merged: Owed[] = [];
+  #planned: { view: View; steps: Step[] } | null = null;
+  #last: Promise<unknown> = Promise.resolve();
+
+  constructor(scope: Scope, survey: Survey, slot: string, log: Logger) {
+    this.#scope = scope;
+    this.#survey = survey;
+    this.#slot = slot;
+    this.#log = log;
+    this.batches = scope.server.fullEdition && scope.server.expandsBatches ? 'deletes' : 'none';
+    survey.onChange((view, differences) => {
+      const converging = ({ table }: Owed) => levelOf(table, view.membership, scope.server) === 'converging';
+      this.#merged.push(...mergeDebts(view, differences).filter(converging));
+    });
+  }
+
+  /** What is not yet where it belongs, among the tables that this role can publish. */
+  get steps(): Step[] {
+    const { view } = this.#survey;
+    if (this.#planned?.view !== view) {
+      const tables = [...view.selected.values()].filter(({ owned, logged }) => owned && logged);
+      this.#planned = { view, steps: tables.flatMap((table) => planTable(table, view.membership, this.batches)) };
+    }
+    return this.#planned.steps;
+  }
+
+  /** Stores the debts of late chunks. It takes no lock on them, so the stream can wait for it. */
+  async owe(): Promise<void> {
+    await this.#owe(this.steps.filter(({ chunk }) => chunk));
+  }
+
+  /** Looks, and publishes what it can get the lock for. Resolves to the steps that were taken. */
+  pass(): Promise<Step[]> {
+    const result = this.#last.then(() => this.#pass());
+    this.#last = result.catch(() => {});
+    return result;
+  }
+
+  async #pass(): Promise<Step[]> {
+    await this.#survey.refresh();
+    const steps = await this.#due(this.steps);
+    await this.#owe(steps);
+    if (steps.length === 0) return [];
+
+    const { done, failed } = await applySteps(this.#scope.database, this.#scope.names, steps);
+    for (const { step, error } of failed) if (error) this.#refused(step, error);
+    const lateChunks = new Set(steps.filter(({ late }) => late).map(({ chunk }) => chunk));
+    for (const step of done) {
+      if (isBatchStep(step) && !lateChunks.has(step.chunk)) await this.#audit(step);
+      else if (!step.chunk && step.from) this.#logMove(step);
+    }
+    for (const { relation } of done) {
+      this.gaps.delete(`refused ${relation.oid}`);
+      for (const set of [this.baseline, this.#recorded, this.#holdingRowsSinceMs]) set.delete(relation.oid);
+    }
+    if (done.length > 0) this.#log.verbose(`Published ${done.length} relations`);
+    await this.#survey.refresh();
+    return done;
+  }
+
+  /** Leaves out the new plain tables that may yet become hypertables. */
+  async #due(steps: readonly Step[]): Promise<Step[]> {
+    const { server, selection, database } = this.#scope;
+    const staysPlain = (table: LiveTable) =>
+      table.partitions || (selection.tables.namesExactly(table) && !selection.hypertables.matches(table));
+    const isNew = ({ late, chunk, table, relation }: Step) =>
+      server.timescale && late && !chunk && !staysPlain(table) && !this.baseline.has(relation.oid);
+    const unseen = steps.filter((step) => isNew(step) && !this.#holdingRowsSinceMs.has(step.relation.oid));
+    if (unseen.length > 0) {
+      const holding = await database
+        .transaction('BEGIN', async (db) => {
+          await db.query(BRIEF_LOCKS);
+          return rows<{ root: number }>(db, HOLDING_ROWS, [unseen.map(({ relation }) => relation.oid)]);
+        })
+        .catch((error) => (lostRace(error) ? [] : Promise.reject(error)));
+      for (const { root } of holding) this.#holdingRowsSinceMs.set(root, performance.now());
+    }
+    const heldMs = ({ relation }: Step) => performance.now() - (this.#holdingRowsSinceMs.get(relation.oid) ?? Infinity);
+    return steps.filter((step) => !isNew(step) || heldMs(step) >= SETTLE_MS);
+  }
+
+  async #owe(steps: readonly Step[]): Promise<void> {
+    const { view } = this.#survey;
+    const shared = view.notes.slots.length > 1;
+    const late = steps.filter(
+      ({ late, relation: { oid } }) => late && !this.#recorded.has(oid) && (shared || !this.baseline.has(oid)),
+    );
+    const merged = [...this.#merged];
+    if (late.length + merged.length === 0) return;
+    const owed = await lateDebts(this.#scope, view, late);
+    await recordDebts(this.#scope, [...owed, ...merged], (slot, { step }) =>
+      slot === this.#slot ? !(step && this.baseline.has(step.relation.oid)) : Boolean(step),
+    );
+    for (const { step, debt } of owed) {
+      if (!step || this.#recorded.has(step.relation.oid)) continue;
+      this.#recorded.add(step.relation.oid);
+      if (debt.newerThan !== undefined && step.to === 'main') this.#log.warn(splitWarning(step));
+    }
+    await this.#survey.refresh();
+    this.#merged = this.#merged.filter((item) => !merged.includes(item));
+  }
+
+  async #audit(step: Step): Promise<void> {
+    if (this.baseline.has(step.relation.oid) || !step.table.readable) return;
+    const finding = await auditBatches(this.#scope, step).catch((error) =>
+      lostRace(error) || isRefusal(error) ? null : Promise.reject(error),
+    );
+    if (finding && 'debt' in finding) await recordDebts(this.#scope, [finding], () => true);
+    else if (finding) this.gaps.set(`batches ${step.relation.oid}`, finding);
+  }
+
+  #refused(step: Step, error: unknown): void {
+    if (isBatchStep(step) && step.to === 'main') {
+      // Some versions allow no change of a compressed relation's identity.
+      this.batches = 'inserts';
+      this.#planned = null;
+      return;
+    }
+    this.gaps.set(`refused ${step.relation.oid}`, {
+      kind: 'not_published',
+      table: displayName(step.table),
+      problem: `${displayName(step.relation)} cannot be published: ${messageOf(error)}`,
+      remedy: 'Mend that, or exclude the table. Hypertail keeps trying.',
+    });
+  }
+
+  #logMove({ table, to }: Step): void {
+    const change = to === 'main' ? 'has a replica identity now' : 'has no replica identity any more';
+    this.#log.info(`${displayName(table)} ${change}: its updates and deletes are ${to === 'main' ? '' : 'not '}streamed`);
+  }
+}
+
+const splitWarning = (step: Step) =>
+  `${displayName(step.relation)} was split off a chunk and is published only now, so deletes from it since the split ` +
+  `are not captured. If there were any, clear that range downstream and run: ${resendCommand(step)}`;

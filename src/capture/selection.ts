@@ -1,0 +1,43 @@
+import { z } from 'zod';
+import type { QualifiedName, TableKind } from '../catalog/table.ts';
+import { TableSelector } from '../config/patterns.ts';
+import type { Config } from '../config/schema.ts';
+
+const lists = z.object({ includes: z.array(z.string()), excludes: z.array(z.string()) });
+
+export const storedSelection = z.object({ hypertables: lists, tables: lists });
+
+export type Patterns = z.output<typeof storedSelection>;
+
+/** The tables that a stream is about. */
+export class Selection {
+  readonly patterns: Patterns;
+  readonly hypertables: TableSelector;
+  readonly tables: TableSelector;
+
+  constructor(patterns: Patterns) {
+    this.patterns = patterns;
+    this.hypertables = new TableSelector(patterns.hypertables, 'timescaledb.hypertables');
+    this.tables = new TableSelector(patterns.tables, 'postgresql.tables');
+  }
+
+  static of({ postgresql, timescaledb, statestorage }: Config): Selection {
+    // Streaming the state table would make each confirmation cause the next.
+    const own = statestorage.type === 'postgres' ? [withSchema(statestorage.postgres.table)] : [];
+    const { includes, excludes } = postgresql.tables;
+    return new Selection({
+      hypertables: { includes: [...timescaledb.hypertables.includes], excludes: [...timescaledb.hypertables.excludes] },
+      tables: { includes: [...includes], excludes: [...excludes, ...own] },
+    });
+  }
+
+  has(kind: TableKind, name: QualifiedName): boolean {
+    return (kind === 'table' ? this.tables : this.hypertables).matches(name);
+  }
+}
+
+const withSchema = (table: string) => (table.replace(/"[^"]*"/g, '').includes('.') ? table : `public.${table}`);
+
+/** The `events` switches that apply to a kind of table. */
+export const switchesFor = (config: Config, kind: TableKind) =>
+  kind === 'table' ? config.postgresql.events : config.timescaledb.events;

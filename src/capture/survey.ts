@@ -1,0 +1,135 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { type Differences, Directory } from '../catalog/directory.ts';
+import { fingerprint, type LiveTable, loadTables, NAMES_FINGERPRINT_SQL } from '../catalog/inventory.ts';
+import type { Server } from '../catalog/server.ts';
+import { HypertailError } from '../errors.ts';
+import { parseLsn } from '../postgres/lsn.ts';
+import type { Database } from '../postgres/side-channel.ts';
+import { one, type Queryable } from '../postgres/sql.ts';
+import { Visibility } from '../postgres/visibility.ts';
+import { type Notes, readNotes } from './notes.ts';
+import { Membership } from './publishing/membership.ts';
+import type { PublicationNames } from './publishing/names.ts';
+import type { Selection } from './selection.ts';
+
+export interface Scope {
+  database: Database;
+  server: Server;
+  names: PublicationNames;
+  selection: Selection;
+}
+
+/** The tables, the publications and the notes, all from one snapshot. */
+export interface View {
+  /** Every hypertable, and the plain tables when any are selected. */
+  all: LiveTable[];
+  /** By the oid of the root. */
+  selected: Map<number, LiveTable>;
+  membership: Membership;
+  notes: Notes;
+}
+
+export const READ_SNAPSHOT = 'BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY';
+
+/** `alsoChunksOf` picks unselected tables whose chunks are needed all the same. */
+export async function loadView(
+  db: Queryable,
+  { server, names, selection }: Scope,
+  alsoChunksOf: (table: LiveTable) => boolean = () => false,
+): Promise<View> {
+  const isSelected = (table: LiveTable) => selection.has(table.kind, table);
+  const all = await loadTables(db, server, {
+    plainTables: !selection.tables.isEmpty,
+    chunksOf: (table) => isSelected(table) || alsoChunksOf(table),
+  });
+  return {
+    all,
+    selected: new Map(all.filter(isSelected).map((table) => [table.root.oid, table])),
+    membership: await Membership.load(db, server, names),
+    notes: await readNotes(db, names),
+  };
+}
+
+export const viewOf = (scope: Scope): Promise<View> =>
+  scope.database.transaction(READ_SNAPSHOT, (db) => loadView(db, scope));
+
+const MOMENT = `
+  SELECT pg_current_snapshot()::text AS snapshot, pg_current_wal_lsn() AS lsn,
+    (SELECT extversion FROM pg_extension WHERE extname = 'timescaledb') AS timescale`;
+
+/** Keeps a view current, and the directory in step with it. */
+export class Survey {
+  readonly directory = new Directory();
+  readonly #scope: Scope;
+  readonly #listeners: ((view: View, differences: Differences, at: bigint) => void)[] = [];
+  #view: View | null = null;
+  #snapshot = '';
+  #visibility: Visibility | null = null;
+  #fingerprint = '';
+  #namesFingerprint = '';
+  #namesCheckedAt = 0n;
+
+  constructor(scope: Scope) {
+    this.#scope = scope;
+  }
+
+  get view(): View {
+    if (!this.#view) throw new Error('The catalog has not been read yet');
+    return this.#view;
+  }
+
+  onChange(listener: (view: View, differences: Differences, at: bigint) => void): void {
+    this.#listeners.push(listener);
+  }
+
+  /** Costs one statement while nothing commits, and two while the catalog stays the same. */
+  async refresh(): Promise<View> {
+    await this.#scope.database.transaction(READ_SNAPSHOT, (db) => this.#look(db));
+    return this.view;
+  }
+
+  /** Makes the view as recent as a transaction in the stream, which can arrive a moment before it is visible. */
+  async catchUp(xid: number): Promise<void> {
+    for (let round = 0; !this.#visibility?.sees(xid); round++) {
+      if (round > 0) await sleep(Math.min(round, 100));
+      await this.refresh();
+    }
+  }
+
+  /** Where the catalog is not in the stream, only asking tells whether a hypertable was renamed before a commit. */
+  checkNames(commitLsn: bigint): Promise<void> | undefined {
+    const { server, selection } = this.#scope;
+    const needless = this.view.membership.catalogStreamed || !server.timescale || selection.hypertables.isEmpty;
+    return needless || commitLsn < this.#namesCheckedAt ? undefined : this.#askNames();
+  }
+
+  async #askNames(): Promise<void> {
+    const sql = `SELECT pg_current_wal_lsn() AS lsn, ${NAMES_FINGERPRINT_SQL} AS names`;
+    const { lsn, names } = await one<{ lsn: string; names: string }>(this.#scope.database, sql);
+    if (names !== this.#namesFingerprint) await this.refresh();
+    this.#namesFingerprint = names;
+    this.#namesCheckedAt = parseLsn(lsn);
+  }
+
+  async #look(db: Queryable): Promise<void> {
+    const { server, selection } = this.#scope;
+    const { snapshot, lsn, timescale } = await one<{ snapshot: string; lsn: string; timescale: string | null }>(db, MOMENT);
+    if (timescale !== server.timescale) {
+      const remedy = 'Hypertail reconnects to read its catalog afresh.';
+      throw new HypertailError(`TimescaleDB is now ${timescale ?? 'removed'}`, { remedy, retryable: true });
+    }
+    if (snapshot === this.#snapshot) return;
+    const current = await fingerprint(db, server, Membership.watched(server));
+    if (current !== this.#fingerprint) {
+      const wasSelected = ({ kind, hypertable }: LiveTable) =>
+        this.directory.sources.get(hypertable?.id ?? 0)?.names.entries.some((name) => selection.has(kind, name)) ?? false;
+      const view = await loadView(db, this.#scope, wasSelected);
+      const differences = this.directory.absorb(view.all, parseLsn(lsn), view.membership.catalogStreamed);
+      this.#view = view;
+      for (const listener of this.#listeners) listener(view, differences, parseLsn(lsn));
+    }
+    this.#fingerprint = current;
+    this.#snapshot = snapshot;
+    this.#visibility = new Visibility(snapshot);
+  }
+}
