@@ -19,7 +19,11 @@ const pending = new Map();
 export function cached(name, recipe, fill) {
   const digest = createHash('sha256').update(JSON.stringify(recipe)).digest('hex').slice(0, 8);
   const final = join(cacheFolder, `${name}-${digest}`);
-  if (!pending.has(final)) pending.set(final, create(final, fill));
+  if (!pending.has(final)) {
+    const creation = create(final, fill);
+    pending.set(final, creation);
+    creation.catch(() => pending.delete(final));
+  }
   return pending.get(final);
 }
 

@@ -31,7 +31,8 @@ const DEFAULT_SETTINGS = {
   'server.max.startup.time.ms': 240_000,
 };
 
-async function runtime() {
+/** The `java` that runs Kafka, and its class path. */
+export async function kafkaRuntime() {
   if (hasDocker()) {
     return [join(await imagePrograms(`apache/kafka:${KAFKA_VERSION}`, ['java']), 'java'), '/opt/kafka/libs/*'];
   }
@@ -86,7 +87,7 @@ async function listen(protocols, { folder, users, advertise }) {
 }
 
 async function startKafka({ settings, listeners, users = {}, advertise, jvm = [...SMALL_JVM, '-Xmx512m'] } = {}) {
-  const [file, classpath] = await runtime();
+  const [file, classpath] = await kafkaRuntime();
   const folder = scratchFolder('kafka');
   const protocols = { INTERNAL: 'PLAINTEXT', CONTROLLER: 'PLAINTEXT', ...listeners };
   const network = await listen(protocols, { folder, users, advertise });

@@ -46,7 +46,7 @@ export function hasPostgres(name, { dedicated = false } = {}) {
 }
 
 /** The folder with an edition's programs. */
-async function programsOf(name) {
+export async function programsOf(name) {
   const { debian, image } = editionOf(name);
   if (!debian && process.env.TEST_TIMESCALE_FULL_BIN) return process.env.TEST_TIMESCALE_FULL_BIN;
   if (hasDocker()) return imagePrograms(image, PROGRAMS, SERVER_USER);
