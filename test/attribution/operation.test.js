@@ -176,18 +176,22 @@ test('through an outage of the database or of the broker it is not ready, and th
 });
 
 describe('it refuses to start', () => {
-  const configWith = (settings, sink) => ({
-    sink: { type: 'nats', ...sink },
-    attribution: { spans: 'public.spans', database: 'postgres://127.0.0.1/unused', listen: '127.0.0.1:0', ...settings },
-  });
+  /** Database and broker are real, so that only the fault under test can stop it. */
+  async function startOn(database, settings, sink) {
+    return runAttribution({
+      sink: { type: 'nats', nats: { address: (await nats()).url }, ...sink },
+      attribution: { spans: 'public.spans', database: database.url, listen: '127.0.0.1:0', ...settings },
+    });
+  }
 
   test.each([
     ['attribution.spans is not set', { spans: '' }],
-    ['there is no token', { listen: '0.0.0.0:8090' }],
+    ['there is no token', { listen: '0.0.0.0:0' }],
     ['attribution.maxrows', { maxrows: 100_001 }],
     ['cannot read from the stdout sink', {}, { type: 'stdout' }],
   ])('with "%s"', async (message, settings, sink) => {
-    expect(await runAttribution(configWith(settings, sink))).toMatchObject({
+    const database = await testDatabase('old', { timescale: false });
+    expect(await startOn(database, settings, sink)).toMatchObject({
       code: 5,
       stderr: expect.stringContaining(message),
     });
@@ -204,10 +208,6 @@ describe('it refuses to start', () => {
   ])('on a database with "%s"', async (message, options, sql) => {
     const database = await testDatabase('old', { timescale: false, ...options });
     await database.query(sql);
-    const sink = { nats: { address: (await nats()).url } };
-    expect(await runAttribution(configWith({ database: database.url }, sink))).toMatchObject({
-      code: 1,
-      stderr: expect.stringContaining(message),
-    });
+    expect(await startOn(database)).toMatchObject({ code: 1, stderr: expect.stringContaining(message) });
   });
 });
