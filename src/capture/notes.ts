@@ -33,6 +33,8 @@ const slotNotes = z.object({
   runId: z.string().default(''),
   /** The position at a clean stop; null while streaming and after a crash. */
   stoppedAt: storedInteger.nullable().default(null),
+  /** The last event that was delivered before that stop, which may lie inside a transaction. */
+  stoppedAfter: z.string().nullable().default(null),
   /** Null until all of it has been published. */
   selection: storedSelection.nullable().default(null),
   debts: z.array(storedDebt).default([]),

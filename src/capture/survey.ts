@@ -78,6 +78,11 @@ export class Survey {
     return this.#view;
   }
 
+  /** What the view is known to be as recent as. */
+  get visibility(): Visibility | null {
+    return this.#visibility;
+  }
+
   onChange(listener: (view: View, differences: Differences, at: bigint) => void): void {
     this.#listeners.push(listener);
   }

@@ -9,6 +9,9 @@ import type { Details, LiveColumn } from './shapes.ts';
 export const batchColumns = (relation: RelationMessage, details: Details): LiveColumn[] =>
   details.columns.filter((column) => relation.columns.some(({ name }) => name === column.name));
 
+/** A column of nulls, which the server's function refuses to expand. */
+const ALL_NULL = 'Bg==';
+
 /** `format` prints a value as the stream does, which a cast to text does not for every type. */
 const valuesSql = (parameter: number, type: string) => `ARRAY(
   SELECT CASE WHEN num_nulls(value) = 0 THEN format('%s', value) END FROM (
@@ -26,7 +29,10 @@ export async function expandBatch(
     const value = batch[index];
     return { type: relation.columns[index]?.type, text: typeof value === 'string' ? value : null };
   };
-  const compressed = columns.filter(({ name, type }) => cell(name).type !== type && cell(name).text !== null);
+  const compressed = columns.filter(({ name, type }) => {
+    const { type: stored, text } = cell(name);
+    return stored !== type && text !== null && text !== ALL_NULL;
+  });
   const selects = compressed.map(({ typeSql }, index) => `${valuesSql(index + 1, typeSql)} AS "${index}"`);
   const texts = compressed.map(({ name }) => cell(name).text);
   const expanded = await one<Record<number, (string | null)[]>>(db, `SELECT ${selects.join(', ')}`, texts);
@@ -36,7 +42,8 @@ export async function expandBatch(
     if (values) return (row: number) => values[row] ?? null;
     // A segment-by column has one plain value. Any other is empty only if it was added after the batch was made.
     const { type, text } = cell(column.name);
-    return () => (type === column.type ? text : column.missing);
+    const value = type === column.type ? text : text === ALL_NULL ? null : column.missing;
+    return () => value;
   });
   return Array.from({ length: Number(cell(BATCH_COUNT_COLUMN).text) }, (_, row) => readers.map((read) => read(row)));
 }

@@ -2,7 +2,7 @@ import { parseChunkName } from './catalog-rows.ts';
 import type { LiveChunk, LiveTable } from './inventory.ts';
 import { NameHistory, nameKey } from './names.ts';
 import type { QualifiedName, TableKind } from './table.ts';
-import { overlaps, type Span, type TimeType } from './time.ts';
+import type { Span, TimeType } from './time.ts';
 
 /** A table as the stream knows it: it may since have been renamed or dropped. */
 export interface Source {
@@ -48,6 +48,11 @@ export const newSource = (id: number, kind: TableKind, name: QualifiedName): Sou
   timeType: null,
   chunks: new Set(),
   goneAt: null,
+});
+
+export const plainSource = (relation: QualifiedName & { oid: number }): Source => ({
+  ...newSource(0, 'table', relation),
+  oid: relation.oid,
 });
 
 /** How a look at the live catalog differs from the one before. */
@@ -135,11 +140,9 @@ export class Directory {
     return differences;
   }
 
-  /** Whether an older chunk has grown over a vanished one's span, as after a merge. */
-  absorbedByAnother({ source, span }: Chunk): Chunk | undefined {
-    return [...source.chunks].find(
-      (other) => other.live && source.dimensions.length === 1 && span && other.span && overlaps(other.span, span),
-    );
+  /** The source of a table that exists now. */
+  sourceFor({ hypertable, root }: LiveTable): Source {
+    return this.sources.get(hypertable?.id ?? 0) ?? plainSource(root);
   }
 
   /** Forgets what no replay can need. */

@@ -19,8 +19,10 @@ const HOLDING_ROWS = `
 
 /** Keeps the selected tables and their chunks in the publications, and records a copy for each that comes late. */
 export class Publisher {
-  /** Relations of newly selected tables. The stream starts with their publication, so no copy is owed to this slot. */
+  /** The roots of newly selected tables. The stream starts with their publication, so no copy is owed to this slot. */
   readonly baseline = new Set<number>();
+  /** The steps that the last pass could not get a lock for. */
+  blocked: Step[] = [];
   /** Gaps that only show while running, by what they are about. */
   readonly gaps = new Map<string, Gap>();
   batches: BatchSupport;
@@ -69,14 +71,24 @@ export class Publisher {
     return result;
   }
 
+  /** Publishes what a transaction has made, unless that has been done. */
+  async passAfter(xid: number): Promise<void> {
+    await this.#survey.catchUp(xid);
+    if (this.steps.some(isBatchStep)) await this.pass();
+  }
+
   async #pass(): Promise<Step[]> {
     await this.#survey.refresh();
     const steps = await this.#due(this.steps);
     await this.#owe(steps);
+    this.blocked = [];
     if (steps.length === 0) return [];
 
     const { done, failed } = await applySteps(this.#scope.database, this.#scope.names, steps);
-    for (const { step, error } of failed) if (error) this.#refused(step, error);
+    for (const { step, error } of failed) {
+      if (error) this.#refused(step, error);
+      else this.blocked.push(step);
+    }
     const lateChunks = new Set(steps.filter(({ late }) => late).map(({ chunk }) => chunk));
     for (const step of done) {
       if (isBatchStep(step) && !lateChunks.has(step.chunk)) await this.#audit(step);
@@ -84,7 +96,7 @@ export class Publisher {
     }
     for (const { relation } of done) {
       this.gaps.delete(`refused ${relation.oid}`);
-      for (const set of [this.baseline, this.#recorded, this.#holdingRowsSinceMs]) set.delete(relation.oid);
+      for (const set of [this.#recorded, this.#holdingRowsSinceMs]) set.delete(relation.oid);
     }
     if (done.length > 0) this.#log.verbose(`Published ${done.length} relations`);
     await this.#survey.refresh();
@@ -116,25 +128,29 @@ export class Publisher {
     const { view } = this.#survey;
     const shared = view.notes.slots.length > 1;
     const late = steps.filter(
-      ({ late, relation: { oid } }) => late && !this.#recorded.has(oid) && (shared || !this.baseline.has(oid)),
+      (step) => step.late && !this.#recorded.has(step.relation.oid) && (shared || !this.#isBaseline(step)),
     );
     const merged = [...this.#merged];
     if (late.length + merged.length === 0) return;
     const owed = await lateDebts(this.#scope, view, late);
     await recordDebts(this.#scope, [...owed, ...merged], (slot, { step }) =>
-      slot === this.#slot ? !(step && this.baseline.has(step.relation.oid)) : Boolean(step),
+      slot === this.#slot ? !(step && this.#isBaseline(step)) : Boolean(step),
     );
     for (const { step, debt } of owed) {
       if (!step || this.#recorded.has(step.relation.oid)) continue;
       this.#recorded.add(step.relation.oid);
-      if (debt.newerThan !== undefined && step.to === 'main') this.#log.warn(splitWarning(step));
+      if (debt.newerThan !== undefined && step.to === 'main' && !this.#isBaseline(step)) this.#log.warn(splitWarning(step));
     }
     await this.#survey.refresh();
     this.#merged = this.#merged.filter((item) => !merged.includes(item));
   }
 
+  #isBaseline({ table }: Step): boolean {
+    return this.baseline.has(table.root.oid);
+  }
+
   async #audit(step: Step): Promise<void> {
-    if (this.baseline.has(step.relation.oid) || !step.table.readable) return;
+    if (this.#isBaseline(step) || !step.table.readable) return;
     const finding = await auditBatches(this.#scope, step).catch((error) =>
       lostRace(error) || isRefusal(error) ? null : Promise.reject(error),
     );

@@ -25,8 +25,8 @@ export const postgresql = section({
     autodrop: flag('Drop the slot at exit if this run made it.', false),
     failover: flag('Create the slot as a failover slot, on PostgreSQL 17 and later.', true),
     onloss: choice(
-      'When the slot is invalidated, missing or made again: stop, or start afresh with a snapshot.',
-      ['stop', 'snapshot'],
+      'When the slot is invalidated, missing or made again: stop, start afresh with a snapshot, or continue without what was missed.',
+      ['stop', 'snapshot', 'continue'],
       'stop',
     ),
   }),

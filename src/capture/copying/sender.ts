@@ -1,0 +1,68 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import type { Source } from '../../catalog/directory.ts';
+import type { LiveChunk } from '../../catalog/inventory.ts';
+import type { Shapes } from '../../catalog/shapes.ts';
+import { copyRows } from '../../postgres/copy-rows.ts';
+import type { Tuple } from '../../postgres/tuple.ts';
+import { unlessAborted } from '../../waiting.ts';
+import type { RowChange, SnapshotMark } from '../change.ts';
+import { idPrefix, type Outlet } from '../outlet.ts';
+import type { Reader } from './reader.ts';
+import { type Slice, selectSql } from './slices.ts';
+
+export interface Sending {
+  slice: Slice;
+  source: Source;
+  /** The position at which the rows are current. It is unique to this copy. */
+  lsn: bigint;
+  /** For the slice's first and last row, where they have a mark of their own. */
+  first: SnapshotMark | null;
+  last: SnapshotMark | null;
+  batchSize: number;
+  signal: AbortSignal;
+}
+
+const USUAL_MARK = { late: null, snapshot: 'true', request: 'incremental' } as const;
+
+/** Sends the rows of a slice whose snapshot the reader holds. */
+export async function sendSlice(reader: Reader, shapes: Shapes, outlet: Outlet, sending: Sending): Promise<void> {
+  const { slice, source, lsn, batchSize, signal } = sending;
+  const { debt } = slice;
+  const table = (await shapes.current(reader.client, source)).named(source, slice.table);
+  const usual = USUAL_MARK[debt.reason];
+  const op = usual ? 'read' : 'insert';
+  const prefix = `copy-${idPrefix(lsn)}`;
+  let count = 0;
+  /** One row is kept back, since only the end of the slice shows that it was the last. */
+  let held: RowChange | null = null;
+
+  const chunks: (LiveChunk | null)[] = slice.table.hypertable ? slice.chunks : [null];
+  for (const live of chunks) {
+    const chunk = live && { schema: live.schema, name: live.name };
+    const changeOf = (after: Tuple): RowChange => ({
+      op,
+      id: prefix + count,
+      lsn,
+      transaction: null,
+      table,
+      before: null,
+      beforeIsKey: false,
+      after,
+      snapshot: count === 1 ? (sending.first ?? usual) : usual,
+      chunk,
+    });
+    for await (const rows of copyRows(reader.client, selectSql(slice, live, table.columns))) {
+      for (const row of rows) {
+        const pending = held && outlet.interject(held);
+        count++;
+        debt.rowsDone++;
+        held = changeOf(row);
+        if (pending) await unlessAborted(pending, signal);
+        else if (count % batchSize === 0) await nextTurn();
+      }
+      signal.throwIfAborted();
+    }
+  }
+  const last = held && outlet.interject({ ...held, snapshot: sending.last ?? held.snapshot });
+  if (last) await unlessAborted(last, signal);
+}

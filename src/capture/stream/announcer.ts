@@ -1,0 +1,53 @@
+import type { Config } from '../../config/schema.ts';
+import type { Change, Transaction } from '../change.ts';
+import { changeId, idPrefix, type Outlet, type Pending } from '../outlet.ts';
+import { switchesFor } from '../selection.ts';
+
+/** Whether the `events` keys let a change through. */
+export function isWanted(config: Config, change: Change): boolean {
+  const { events } = config.timescaledb;
+  switch (change.op) {
+    case 'insert':
+    case 'update':
+    case 'delete':
+    case 'read':
+    case 'truncate':
+      return switchesFor(config, change.table.kind)[change.op];
+    case 'chunk_dropped':
+      return events.retention;
+    case 'compression':
+    case 'decompression':
+      return events[change.op];
+    case 'message':
+      return events.message || config.postgresql.events.message;
+    default:
+      return true;
+  }
+}
+
+/** Sends the wanted changes of the stream, between a begin and a commit if their transaction has any. */
+export class Announcer {
+  readonly #outlet: Outlet;
+  readonly #config: Config;
+  #open: Transaction | null = null;
+
+  constructor(outlet: Outlet, config: Config) {
+    this.#outlet = outlet;
+    this.#config = config;
+  }
+
+  send(change: Change): Pending {
+    if (!isWanted(this.#config, change)) return undefined;
+    const { transaction, lsn } = change;
+    if (!transaction || transaction === this.#open) return this.#outlet.emit(change);
+    this.#open = transaction;
+    const pending = this.#outlet.emit({ op: 'begin', id: changeId(idPrefix(transaction.commitLsn), 0), lsn, transaction });
+    return pending ? pending.then(() => this.#outlet.emit(change)) : this.#outlet.emit(change);
+  }
+
+  commit(id: string, lsn: bigint): Pending {
+    const transaction = this.#open;
+    this.#open = null;
+    return transaction ? this.#outlet.emit({ op: 'commit', id, lsn, transaction }) : undefined;
+  }
+}

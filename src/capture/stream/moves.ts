@@ -1,0 +1,171 @@
+/** Tells the rows that TimescaleDB only moves from those that a user changed. */
+import type { Chunk } from '../../catalog/directory.ts';
+import { statusSetBy } from '../../catalog/evidence.ts';
+import { CHUNK_STATUS } from '../../catalog/inventory.ts';
+import { writesMarkers } from '../../catalog/server.ts';
+import type { Config } from '../../config/schema.ts';
+import type { RowMessage } from '../../postgres/pgoutput.ts';
+import type { Tuple } from '../../postgres/tuple.ts';
+import type { Scope, Survey } from '../survey.ts';
+import type { Route } from './routes.ts';
+
+const MARKER = /^::timescaledb-(compression|decompression)-(start|end)$/;
+
+/** The markers that are open in a transaction. They nest. */
+export class Markers {
+  compression = 0;
+  decompression = 0;
+  /** Whether the transaction has had any. */
+  seen = false;
+
+  /** Returns whether the prefix is a marker's. */
+  take(prefix: string): boolean {
+    const [, kind, edge] = MARKER.exec(prefix) ?? [];
+    if (kind !== 'compression' && kind !== 'decompression') return false;
+    this[kind] = Math.max(0, this[kind] + (edge === 'start' ? 1 : -1));
+    this.seen = true;
+    return true;
+  }
+
+  reset(): void {
+    this.compression = 0;
+    this.decompression = 0;
+    this.seen = false;
+  }
+}
+
+export interface HeldRow {
+  route: Route;
+  message: RowMessage;
+  id: string;
+}
+
+/** Which of a chunk's changes were moves: into batches, or out of them. */
+export type Move = 'compressed' | 'decompressed';
+
+const MAX_HELD_BYTES = 32 * 2 ** 20;
+
+const sizeOf = (tuple: Tuple | null) =>
+  tuple?.reduce((sum: number, value) => sum + 32 + (typeof value === 'string' ? value.length : 0), 0) ?? 0;
+
+const explains = (move: Move | undefined, { route, message }: Omit<HeldRow, 'id'>) =>
+  move !== undefined && (route.kind === 'batches' || message.tag === (move === 'compressed' ? 'delete' : 'insert'));
+
+/**
+ * Where no markers bracket a move, only the change of the chunk's status after it shows what it was. So from the first
+ * change that could be a move, the rest of the transaction is held back until that shows or the window is full.
+ */
+export class Window<Other> {
+  readonly #scope: Scope;
+  readonly #survey: Survey;
+  readonly #limits: Config['postgresql']['transaction']['window'];
+  readonly #markersOn: boolean;
+  #held: (HeldRow | { other: Other })[] = [];
+  #bytes = 0;
+  #openedAtMs = 0;
+  /** What the live catalog said when the window was full; it holds until the chunk's status changes in the stream. */
+  readonly #foreseen = new Map<Chunk, Move | undefined>();
+
+  constructor(scope: Scope, survey: Survey, config: Config) {
+    this.#scope = scope;
+    this.#survey = survey;
+    this.#limits = config.postgresql.transaction.window;
+    this.#markersOn = writesMarkers(scope.server);
+  }
+
+  get isOpen(): boolean {
+    return this.#held.length > 0;
+  }
+
+  get isFull(): boolean {
+    const { maxsize, timeout } = this.#limits;
+    const heldMs = performance.now() - this.#openedAtMs;
+    return this.#held.length >= maxsize || this.#bytes >= MAX_HELD_BYTES || heldMs >= timeout * 1000;
+  }
+
+  /** Whether a change has to go through `hold`. */
+  concerns(route: Route, message: RowMessage): boolean {
+    return this.#held.length > 0 || (this.#scope.server.fullEdition && this.#mayBeMove(route, message));
+  }
+
+  hold(row: HeldRow): void {
+    if (explains(this.#foreseen.get(row.route.chunk as Chunk), row)) return;
+    if (!this.isOpen) this.#openedAtMs = performance.now();
+    this.#bytes += sizeOf(row.message.before) + sizeOf(row.message.after);
+    this.#held.push(row);
+  }
+
+  /** Keeps something else in its place among the held rows. */
+  holdOther(other: Other, bytes = 0): void {
+    this.#bytes += bytes;
+    this.#held.push({ other });
+  }
+
+  /** The stream has shown that a chunk's rows were moved. */
+  moved(chunk: Chunk, move: Move): void {
+    this.#foreseen.delete(chunk);
+    this.#drop(chunk, move);
+  }
+
+  /** Gives what is left of the held changes, once the live catalog has been asked where the stream cannot tell. */
+  async release(xid: number, markers: Markers, atCommit: boolean): Promise<(HeldRow | { other: Other })[]> {
+    const suspects = new Map<Chunk, HeldRow[]>();
+    for (const item of this.#held) {
+      const chunk = 'route' in item && this.#mayBeMove(item.route, item.message) && item.route.chunk;
+      if (chunk) (suspects.get(chunk) ?? suspects.set(chunk, []).get(chunk))?.push(item as HeldRow);
+    }
+    const unasked = [...suspects.keys()].filter((chunk) => !this.#foreseen.has(chunk));
+    const streamTold = atCommit && this.#survey.view.membership.catalogStreamed;
+    if (unasked.length > 0 && !streamTold && !markers.seen) await this.#ask(xid, unasked);
+    for (const [chunk, rows] of suspects) {
+      if (this.#isRecompression(chunk, rows)) this.#foreseen.set(chunk, 'compressed');
+      this.#drop(chunk, this.#foreseen.get(chunk));
+    }
+    const held = this.#held;
+    this.#held = [];
+    this.#bytes = 0;
+    return held;
+  }
+
+  endTransaction(): void {
+    if (this.#foreseen.size > 0) this.#foreseen.clear();
+  }
+
+  #mayBeMove({ kind, chunk }: Route, { tag }: RowMessage): boolean {
+    if (!chunk || !this.#limits.enabled) return false;
+    if (kind === 'batches') return true;
+    const compressible = this.#survey.view.selected.get(chunk.source.oid)?.hypertable?.compressible;
+    if (this.#markersOn) return tag === 'delete' && (chunk.status !== 0 || compressible === true);
+    return tag !== 'update' && compressible !== false;
+  }
+
+  async #ask(xid: number, chunks: readonly Chunk[]): Promise<void> {
+    await this.#survey.catchUp(xid);
+    const asked = chunks.filter(({ status }) => status !== 0 || !this.#markersOn);
+    const ids = asked.map(({ id }) => id);
+    const statuses = ids.length > 0 ? await statusSetBy(this.#scope.database, xid, ids) : new Map<number, number>();
+    for (const chunk of chunks) {
+      const status = statuses.get(chunk.id);
+      const decompressed = status === 0 && !this.#markersOn;
+      this.#foreseen.set(
+        chunk,
+        status === CHUNK_STATUS.compressed ? 'compressed' : decompressed ? 'decompressed' : undefined,
+      );
+    }
+  }
+
+  /** New batches beside deletes, where direct compress cannot have written them. */
+  #isRecompression(chunk: Chunk, rows: readonly HeldRow[]): boolean {
+    const unique = this.#survey.view.selected.get(chunk.source.oid)?.constrained;
+    return (
+      (unique || !this.#scope.server.expandsBatches) &&
+      rows.some(({ route, message }) => route.kind === 'batches' && message.tag === 'insert') &&
+      rows.some(({ message }) => message.tag === 'delete')
+    );
+  }
+
+  #drop(chunk: Chunk, move: Move | undefined): void {
+    if (!move) return;
+    this.#held = this.#held.filter((item) => !('route' in item && item.route.chunk === chunk && explains(move, item)));
+  }
+}

@@ -1,0 +1,71 @@
+import type { Chunk, Differences } from '../../catalog/directory.ts';
+import { CHUNK_STATUS } from '../../catalog/inventory.ts';
+import { overlaps } from '../../catalog/time.ts';
+import type { Observation } from '../notes.ts';
+import type { View } from '../survey.ts';
+
+/** Where the catalog is not in the stream: what polling has seen happen to chunks, until it is confirmed. */
+export class Observations {
+  all: Observation[];
+  /** Grows with each change to `all`. */
+  revision = 0;
+  #sent = 0;
+  readonly #truncated = new WeakSet<Chunk>();
+
+  constructor(stored: readonly Observation[]) {
+    this.all = [...stored];
+  }
+
+  /** `at` must lie beyond what the stream has passed. Returns whether there was any. */
+  add(view: View, { vanished, restated }: Differences, at: bigint, wanted: (op: Observation['op']) => boolean): boolean {
+    if (view.membership.catalogStreamed) return false;
+    // A published chunk in its place is a merge, or has rows that may have been sent already.
+    const isReplaced = ({ source, span }: Chunk) =>
+      view.selected
+        .get(source.oid)
+        ?.chunks.some((other) => span && overlaps(other.span, span) && view.membership.placeOf(other));
+    const dropped = vanished.filter((chunk) => chunk.span && !this.#truncated.has(chunk) && !isReplaced(chunk));
+    const flipped = restated.filter(({ chunk, before }) => (chunk.status ^ before) & CHUNK_STATUS.compressed);
+    const latest = this.all.at(-1)?.at ?? 0n;
+    const observe = (op: Observation['op'], { source, id, name, span }: Chunk): Observation => ({
+      at: at > latest ? at : latest + 1n,
+      op,
+      source: source.id,
+      id,
+      chunk: name,
+      span,
+    });
+    const added = [
+      ...dropped.map((chunk) => observe('chunk_dropped', chunk)),
+      ...flipped.map(({ chunk }) => observe(chunk.status === 0 ? 'decompression' : 'compression', chunk)),
+    ].filter(({ op }) => wanted(op));
+    if (added.length === 0) return false;
+    this.all = [...this.all, ...added.sort((a, b) => a.id - b.id)];
+    this.revision++;
+    return true;
+  }
+
+  /** A TRUNCATE removes chunks too, and has an event of its own. */
+  truncated(chunks: readonly Chunk[]): void {
+    for (const chunk of chunks) this.#truncated.add(chunk);
+    const ids = new Set(chunks.map(({ id }) => id));
+    this.all = this.all.filter(({ op, id }, index) => index < this.#sent || op !== 'chunk_dropped' || !ids.has(id));
+    this.revision++;
+  }
+
+  hasDue(position: bigint): boolean {
+    return this.#sent < this.all.length && (this.all[this.#sent] as Observation).at <= position;
+  }
+
+  *due(position: bigint): Iterable<Observation> {
+    while (this.hasDue(position)) yield this.all[this.#sent++] as Observation;
+  }
+
+  prune(confirmed: bigint): void {
+    const passed = this.all.slice(0, this.#sent).filter(({ at }) => at <= confirmed).length;
+    if (passed === 0) return;
+    this.all = this.all.slice(passed);
+    this.#sent -= passed;
+    this.revision++;
+  }
+}
