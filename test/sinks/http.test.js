@@ -98,7 +98,7 @@ test('authenticates with a header, or with the URL’s user', async () => {
 });
 
 test.each([
-  [{ url: 'localhost:80' }, 'sink.http.url'],
+  [{ url: 'receiver.test:80' }, 'sink.http.url'],
   [{ authentication: { type: 'header' } }, 'sink.http.authentication.header'],
   [{ authentication: { type: 'header', header: { name: 'a', value: 'b\nc' } } }, 'sink.http.authentication.header'],
 ])('refuses to open with %j', async (http, key) => {
