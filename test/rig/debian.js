@@ -116,6 +116,10 @@ async function relocate(draft, final, programFolders) {
     run(join(draft, loader), ['--library-path', join(draft, libraries), join(draft, 'usr/bin/patchelf'), ...args]);
   const runPath = [...LIBRARY_SUBFOLDERS.map((name) => join(final, libraries, name)), '$ORIGIN', '$ORIGIN/../lib'];
 
+  // A library with a run path of its own ignores the program's, and these name a folder of the host.
+  const withOwnPath = await run('find', [join(draft, libraries), '-type', 'f', '-name', 'libpulse*.so*', '-print0']);
+  for (const library of withOwnPath.split('\0').filter(Boolean)) await patchelf('--remove-rpath', library);
+
   const folders = programFolders.map((folder) => join(draft, folder));
   const files = await run('find', [...folders, '-maxdepth', '1', '-type', 'f', '-perm', '-u+x', '-print0']);
   for (const file of files.split('\0').filter((path) => path && basename(path) !== 'patchelf')) {

@@ -86,7 +86,9 @@ async function listen(protocols, { folder, users, advertise }) {
   return { ports, settings };
 }
 
-async function startKafka({ settings, listeners, users = {}, advertise, jvm = [...SMALL_JVM, '-Xmx512m'] } = {}) {
+async function startKafka(options = {}) {
+  const { settings, listeners, users = {}, advertise } = options;
+  const { jvm = [...SMALL_JVM, '-Xmx512m'], clusterId = randomBytes(16).toString('base64url') } = options;
   const [file, classpath] = await kafkaRuntime();
   const folder = scratchFolder('kafka');
   const protocols = { INTERNAL: 'PLAINTEXT', CONTROLLER: 'PLAINTEXT', ...listeners };
@@ -102,15 +104,15 @@ async function startKafka({ settings, listeners, users = {}, advertise, jvm = [.
   const scram = Object.entries(users).flatMap(([user, password]) =>
     [256, 512].flatMap((bits) => ['--add-scram', `SCRAM-SHA-${bits}=[name=${user},password=${password}]`]),
   );
-  const clusterId = `--cluster-id=${randomBytes(16).toString('base64url')}`;
-  await run(file, [...flags, 'kafka.tools.StorageTool', 'format', clusterId, '--config', properties, ...scram]);
+  const format = ['format', `--cluster-id=${clusterId}`, '--config', properties, ...scram];
+  await run(file, [...flags, 'kafka.tools.StorageTool', ...format]);
   const daemon = await startDaemon({
     file,
     args: [...flags, 'kafka.Kafka', properties],
     folder,
     isReady: (log) => log.includes('Kafka Server started'),
   });
-  return { ...daemon, brokers: [`${LOOPBACK}:${network.ports.INTERNAL}`], ports: network.ports };
+  return { ...daemon, brokers: [`${LOOPBACK}:${network.ports.INTERNAL}`], ports: network.ports, clusterId };
 }
 
 const startShared = async () => ({ brokers: (await startKafka()).brokers });

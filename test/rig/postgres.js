@@ -15,7 +15,7 @@ const EDITIONS = {
   old: {
     variable: 'TEST_TIMESCALE_OLD_URL',
     image: 'timescale/timescaledb-ha:pg17.5-ts2.19.3-oss',
-    debian: { suite: 'trixie', major: 17, extensions: ['timescaledb', 'postgis-3'] },
+    debian: { suite: 'trixie', major: 17, extensions: ['timescaledb', 'postgis-3', 'pgvector'] },
   },
   new: {
     variable: 'TEST_TIMESCALE_NEW_URL',
