@@ -5,6 +5,7 @@ import { hypertailConfig, PUBLICATION, SLOT } from './lab.js';
 
 const hypertail = (label, target, settings, postgresql) => ({
   label: `Hypertail ${label}`,
+  isHypertail: true,
   target,
   command({ database, sink, prefix, lab }) {
     const config = hypertailConfig(database, { ...sink, ...settings }, { prefix, ...postgresql });

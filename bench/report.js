@@ -20,6 +20,9 @@ export const METRICS = {
 /** The figures whose lowest and highest run are shown too. The first of a table is charted. */
 export const HEADLINES = ['p99', 'rate', 'load'];
 
+/** The ceiling on the memory of the contender `name`. */
+export const inBoundedMemory = (name) => ({ of: name, metric: 'memory', under: 200 });
+
 /** The value that `share` of the `sorted` ones are at or below. */
 export const quantile = (sorted, share) => sorted[Math.max(0, Math.ceil(share * sorted.length) - 1)];
 
@@ -53,7 +56,16 @@ function ratioLine({ of, to, metrics, atLeast, atMost }, rows) {
   return `- ${pair[0].label} ÷ ${pair[1].label}: ${figures}${verdict}`;
 }
 
-export function markdownTable({ title, columns, rows, ratios = [] }) {
+/** A ceiling holds for a contender's worst run, not for its median. */
+function ceilingLine({ of, metric, under }, rows) {
+  const row = rows.find(({ name }) => name === of);
+  if (!isMeasured(row)) return [];
+  const { max } = summary(row, metric);
+  const verdict = `Target under ${under}: ${max < under ? 'met' : 'missed'}`;
+  return `- ${row.label}: at most ${formatted(max, metric)} (${METRICS[metric][0]}). ${verdict}`;
+}
+
+export function markdownTable({ title, columns, rows, ratios = [], ceilings = [] }) {
   const line = (cells) => `| ${cells.join(' | ')} |`;
   const cells = (row) => (isMeasured(row) ? columns.map((metric) => cell(row, metric)) : [`failed: ${row.error}`]);
   return [
@@ -63,6 +75,7 @@ export function markdownTable({ title, columns, rows, ratios = [] }) {
     ...rows.map((row) => line([row.label, row.runs.length, ...cells(row)])),
     '',
     ...ratios.flatMap((ratio) => ratioLine(ratio, rows)),
+    ...ceilings.flatMap((ceiling) => ceilingLine(ceiling, rows)),
     '',
   ].join('\n');
 }

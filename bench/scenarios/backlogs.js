@@ -1,3 +1,5 @@
+import { CONTENDERS } from '../contenders.js';
+import { inBoundedMemory } from '../report.js';
 import { rounds } from '../rounds.js';
 import { WORKLOADS } from '../workloads.js';
 
@@ -15,6 +17,7 @@ async function compare(lab, { title, workload, size, contenders, ratios, ...opti
     columns: COLUMNS,
     rows: await rounds(lab, backlog, contenders, options),
     ratios,
+    ceilings: contenders.filter((name) => CONTENDERS[name].isHypertail).map(inBoundedMemory),
   };
 }
 

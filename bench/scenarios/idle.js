@@ -78,7 +78,8 @@ export async function idle(lab) {
       return row;
     };
     const rows = await Promise.all(streamers.map(measure));
-    return [{ title: `Idle, side by side, for ${runMs / 1000} s a run`, columns: ['load', 'memory'], rows }];
+    const ceilings = rows.map(({ name }) => ({ of: name, metric: 'load', under: 1 }));
+    return [{ title: `Idle, side by side, for ${runMs / 1000} s a run`, columns: ['load', 'memory'], rows, ceilings }];
   } finally {
     for (const step of undo.reverse()) await step?.();
   }

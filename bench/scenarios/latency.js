@@ -93,6 +93,7 @@ export async function latency(lab) {
       columns: ['p99', 'p50', 'worst', 'rate', 'load', 'memory'],
       rows,
       ratios: [{ of: 'kafka', to: 'debezium', metrics: ['p99'], atMost: 0.5 }],
+      ceilings: [{ of: 'kafka', metric: 'p99', under: 25 }],
     },
   ];
 }

@@ -2,6 +2,7 @@ import { startHypertail } from '../../test/support/program.js';
 import { CONTENDERS } from '../contenders.js';
 import { drain } from '../drain.js';
 import { hypertailConfig, timed } from '../lab.js';
+import { inBoundedMemory } from '../report.js';
 import { record } from '../rounds.js';
 import { spreadOver } from '../workloads.js';
 
@@ -42,6 +43,7 @@ export async function scale(lab) {
       columns: ['rows', 'rate', 'warmRate', 'cpuPerRow', 'warmCpuPerRow', 'setup', 'firstReady', 'ready', 'memory'],
       rows,
       ratios: [{ of: 'many', to: 'few', metrics: ['cpuPerRow', 'warmCpuPerRow'] }],
+      ceilings: [{ of: 'many', metric: 'ready', under: 10 }, inBoundedMemory('many')],
     },
   ];
 }
