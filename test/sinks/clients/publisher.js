@@ -4,6 +4,7 @@ import { pathToFileURL } from 'node:url';
 import { compiled } from '../../support/program.js';
 
 const { contender, sink, prefix, events, batchSize, valueBytes, profile } = JSON.parse(process.argv[2]);
+const RECORD_OVERHEAD_BYTES = 70;
 const topic = `${prefix}.public.m`;
 const { signal } = new AbortController();
 
@@ -27,7 +28,13 @@ const LIBRARIES = {
     const producer = client.producer({ idempotent: true, createPartitioner: Partitioners.DefaultPartitioner });
     await producer.connect();
     const record = ({ id, key, value }) => ({ key, value, headers: { 'hypertail-id': id } });
-    return (batch) => producer.send({ topic, acks: -1, messages: batch.map(record) });
+    // kafkajs does not split a batch that is above the topic's limit.
+    const most = Math.floor(1_000_000 / (valueBytes + RECORD_OVERHEAD_BYTES));
+    return async (batch) => {
+      for (let at = 0; at < batch.length; at += most) {
+        await producer.send({ topic, acks: -1, messages: batch.slice(at, at + most).map(record) });
+      }
+    };
   },
   async nats() {
     const { connect, headers } = await import('nats');
