@@ -86,6 +86,16 @@ test('one write can span two streams', async () => {
   expect(idsOf(await readNats(admin, `${prefix}b`))).toEqual(['e2', 'e5', 'e8', 'e11']);
 });
 
+test('a write whose positions do not fit into one message goes in several rounds', async () => {
+  const small = await nats({ dedicated: true, config: 'max_payload: 8192' });
+  const prefix = uniqueName();
+  await addStream({ servers: small.url }, prefix);
+  const batch = events(prefix, 0, 2000).map((message) => ({ ...message, position: `"${message.position}"` }));
+  await (await resumeSink(prefix, settings(small.url))).sink.write(batch, never);
+  expect((await resumeSink(prefix, settings(small.url))).position).toBe(batch.at(-1).position);
+  expect(idsOf(await readNats({ servers: small.url }, prefix))).toEqual(idsOf(batch));
+});
+
 describe('on a cluster', () => {
   test('nothing is lost or repeated when the stream’s leader is killed in a write', async () => {
     const servers = await natsCluster();

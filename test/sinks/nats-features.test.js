@@ -5,7 +5,18 @@ import { beforeAll, describe, expect, test } from 'vitest';
 import { freePort, nats, scratchFolder, uniqueName, waitFor } from '../rig/index.js';
 import { addStream, natsWithOperator } from './support/nats-servers.js';
 import { fromNats, readNats, withNats } from './support/readers.js';
-import { attemptFailure, events, failureOf, idsOf, makeSink, never, openSink, padded } from './support/sinks.js';
+import {
+  attemptFailure,
+  deliver,
+  events,
+  failureOf,
+  idsOf,
+  makeSink,
+  never,
+  openSink,
+  padded,
+} from './support/sinks.js';
+import { tap } from './support/tap.js';
 
 let server, admin;
 const settings = (extra) => ({ type: 'nats', nats: { address: server.url, timeout: 60, ...extra } });
@@ -67,6 +78,17 @@ test('uses the next server when one is down', async () => {
   expect(idsOf(await readNats(admin, prefix))).toEqual(['e0']);
 });
 
+test('a server that answers slowly is not taken for a silent one', async () => {
+  const prefix = uniqueName();
+  const link = await tap(server.host, server.port);
+  const sink = await makeSink(prefix, creating({ address: link.address, timeout: 2 }));
+  await deliver(sink, events(prefix, 0, 1));
+  // An acknowledgement takes more than 70 bytes, so these take more than the time limit.
+  link.slowDown(700, 50);
+  await sink.write(events(prefix, 1, 420), never);
+  expect(idsOf(await readNats(admin, prefix))).toEqual(idsOf(events(prefix, 0, 420)));
+});
+
 test('a replay within the duplicate window is dropped, but not another instance’s equal ids', async () => {
   const prefix = uniqueName();
   await (await openSink(prefix, creating())).write(events(prefix, 0, 30), never);
@@ -116,6 +138,15 @@ test('a key too long for a header is refused', async () => {
   const prefix = uniqueName();
   const batch = [{ ...events(prefix, 0, 1)[0], key: `"${'k'.repeat(70_000)}"` }];
   expect(await attemptFailure(prefix, creating(), batch)).toMatchObject({ kind: 'rejected', index: 0 });
+});
+
+test('core publishing that is cut off in a large batch says how far it got', async () => {
+  const prefix = uniqueName();
+  const link = await tap(server.host, server.port);
+  const sink = await openSink(prefix, settings({ address: link.address, mode: 'core' }));
+  const batch = events(prefix, 0, 9).map((message) => padded(message, 200_000));
+  const [failure] = await Promise.all([failureOf(sink.write(batch, never)), link.crashAt('hypertail-id: e7')]);
+  expect(failure).toMatchObject({ kind: 'retry', delivered: 6 });
 });
 
 describe('without JetStream, behind a token', () => {

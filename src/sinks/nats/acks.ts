@@ -34,10 +34,22 @@ export class Acks {
     });
     this.#link.send(frames);
     try {
-      return await this.#link.answer(answered);
+      return await this.#whileAnswersCome(answered);
     } finally {
       this.#first += count;
       this.#round = undefined;
+    }
+  }
+
+  /** The time limit is for silence: a server that syncs each message may take much longer over a whole round. */
+  async #whileAnswersCome(answered: Promise<Ack[]>): Promise<Ack[]> {
+    for (;;) {
+      const missing = this.#round?.missing;
+      try {
+        return await this.#link.answer(answered);
+      } catch (error) {
+        if (this.#round?.missing === missing) throw error;
+      }
     }
   }
 

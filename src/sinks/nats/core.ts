@@ -4,6 +4,9 @@ import type { Message, SinkError } from '../sink.ts';
 import { Frames, subjectOf } from './frames.ts';
 import type { Link } from './link.ts';
 
+/** The time limit is for each round, so that a slow link gets through a batch of any size. */
+const ROUND_LENGTH = 512 * 1024;
+
 /** Publishes without JetStream. All that is known afterwards is that the server has read the messages. */
 export class CorePublisher {
   readonly #link: Link;
@@ -16,16 +19,23 @@ export class CorePublisher {
   }
 
   async publish(batch: readonly Message[], progress: { delivered: number }): Promise<void> {
+    while (progress.delivered < batch.length) await this.#round(batch, progress);
+  }
+
+  async #round(batch: readonly Message[], progress: { delivered: number }): Promise<void> {
     let refusal: SinkError | undefined;
-    for (const [index, message] of batch.entries()) {
-      refusal = this.#frames.add(message, index, this.#subjectOf(message.topic), '');
+    let end = progress.delivered;
+    for (let length = 0; end < batch.length && length < ROUND_LENGTH; end++) {
+      const message = batch[end] as Message;
+      refusal = this.#frames.add(message, end, this.#subjectOf(message.topic), '');
       if (refusal) break;
+      length += (message.key?.length ?? 0) + (message.value?.length ?? 0);
     }
     this.#link.send(this.#frames.take());
     await this.#link.answer(this.#link.connection.flush());
     // A denial arrives before the flush's answer, but takes a few more steps through the client.
     await this.#link.answer(nextTurn());
-    progress.delivered = refusal?.index ?? batch.length;
+    progress.delivered = end;
     if (refusal) throw refusal;
   }
 }

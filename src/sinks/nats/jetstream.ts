@@ -7,7 +7,7 @@ import type { Ledger } from './ledger.ts';
 import type { Link } from './link.ts';
 import { API_ERROR, type Route, type Stream, type Streams } from './streams.ts';
 
-/** Keeps a round well within the server's queue for a stream, and its announcement within one message. */
+/** Keeps a round well within the server's queue for a stream. */
 const MAX_ROUND = 4096;
 const MIN_ROUND = 16;
 
@@ -65,7 +65,8 @@ export class JetStreamPublisher {
   /** Builds the next round's frames. Under exactly-once a round stays within one stream. */
   #frame(batch: readonly Message[], start: number, base: number): { count: number; refusal?: SinkError } {
     const previousIds = new Map<Stream, string>();
-    const limit = Math.min(batch.length - start, this.#roundSize);
+    const most = Math.min(batch.length - start, this.#roundSize);
+    const limit = this.#ledger?.capacity(batch.slice(start, start + most)) ?? most;
     for (let count = 0; count < limit; count++) {
       const message = batch[start + count] as Message;
       const { subject, stream, scope } = this.#route(message);

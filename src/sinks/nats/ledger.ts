@@ -12,6 +12,8 @@ import { API_ERROR, apiErrorOf, idMark, type Streams } from './streams.ts';
 const POSITION_HEADER = 'hypertail-position';
 /** How many stored messages are asked for at once. */
 const PROBES = 64;
+/** Room in an announcement for all but the round's positions: names, the position before it, and headers. */
+const ENTRY_OVERHEAD_BYTES = 2048;
 
 /** A round of publishing. Its message `n` can be stored only at sequence `base + 1 + n`, and only after `n - 1`. */
 interface Round {
@@ -80,6 +82,16 @@ export class Ledger {
   /** The sequence after which the next round in this stream goes. */
   async base(stream: string): Promise<number> {
     return (this.#ends.get(stream) ?? (await this.#lookUpEnd(stream))).base;
+  }
+
+  /** How many of the messages one announcement can name, as it is a message too. */
+  capacity(messages: readonly Message[]): number {
+    let room = this.#link.maxPayloadBytes - ENTRY_OVERHEAD_BYTES;
+    const over = messages.findIndex((message) => {
+      room -= JSON.stringify(positionOf(message)).length + ','.length;
+      return room < 0;
+    });
+    return over < 0 ? messages.length : Math.max(1, over);
   }
 
   async announce(stream: string, subject: string, messages: readonly Message[]): Promise<void> {

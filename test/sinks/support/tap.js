@@ -1,18 +1,30 @@
 import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { onTestFinished } from 'vitest';
 
 /**
  * A proxy for one test that loses the end of a write, as a crash does. After `crashAt(text)` it forwards what the
  * client sends up to that text, then hangs up; the promise resolves when the server has hung up in turn.
+ * After `slowDown(bytes, ms)` the server's answers pass in pieces of that size, with that pause after each.
  */
 export async function tap(host, port) {
-  let crash;
+  let crash, pace;
   const server = createServer({ noDelay: true }, (client) => {
     const upstream = connect({ host, port, noDelay: true });
     let tail = '';
     for (const socket of [client, upstream]) socket.on('error', () => {});
-    upstream.on('data', (bytes) => client.write(bytes)).on('close', () => client.destroy());
+    async function answer(bytes) {
+      if (!pace) return client.write(bytes);
+      upstream.pause();
+      for (let at = 0; at < bytes.length; at += pace.bytes) {
+        const piece = bytes.subarray(at, at + pace.bytes);
+        client.write(piece);
+        await sleep((pace.ms * piece.length) / pace.bytes);
+      }
+      upstream.resume();
+    }
+    upstream.on('data', answer).on('close', () => client.destroy());
     client.on('close', () => upstream.end());
     client.on('data', (bytes) => {
       const text = tail + bytes.toString('latin1');
@@ -30,6 +42,9 @@ export async function tap(host, port) {
   onTestFinished(() => void server.close());
   return {
     address: `127.0.0.1:${server.address().port}`,
+    slowDown(bytes, ms) {
+      pace = { bytes, ms };
+    },
     crashAt: (text) =>
       new Promise((resolve) => {
         crash = { text, resolve };
