@@ -114,7 +114,8 @@ export class Layouts {
 export function missingKey({ key }: Layout, tuple: Tuple, isKeyOnly: boolean): Field | undefined {
   for (const field of key) {
     const value = tuple[field.position];
-    if (value === UNCHANGED || (value === null && isKeyOnly)) return field;
+    // Asking for the type first spares nearly every row a generic comparison.
+    if (typeof value !== 'string' && (isKeyOnly || value === UNCHANGED)) return field;
   }
   return undefined;
 }
