@@ -30,7 +30,8 @@ const setting = (server: Server, name: string, value: string) =>
 /** What keeps a table from being streamed at all. */
 export function obstacle(table: LiveTable, membership: Membership, server: Server): Finding | null {
   const root = qualified(table.root);
-  if (!table.logged) return ['unlogged', 'it is unlogged, so its changes are not in the WAL', `ALTER TABLE ${root} SET LOGGED;`];
+  if (!table.logged)
+    return ['unlogged', 'it is unlogged, so its changes are not in the WAL', `ALTER TABLE ${root} SET LOGGED;`];
   const published = table.hypertable ? levelOf(table, membership, server) === 'complete' : true;
   if (table.owned || (published && membership.placeOf(table.root))) return null;
   const what = table.kind === 'aggregate' ? `MATERIALIZED VIEW ${qualified(table)}` : `TABLE ${root}`;

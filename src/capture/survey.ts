@@ -118,7 +118,10 @@ export class Survey {
 
   async #look(db: Queryable): Promise<void> {
     const { server, selection } = this.#scope;
-    const { snapshot, lsn, timescale } = await one<{ snapshot: string; lsn: string; timescale: string | null }>(db, MOMENT);
+    const { snapshot, lsn, timescale } = await one<{ snapshot: string; lsn: string; timescale: string | null }>(
+      db,
+      MOMENT,
+    );
     if (timescale !== server.timescale) {
       const remedy = 'Hypertail reconnects to read its catalog afresh.';
       throw new HypertailError(`TimescaleDB is now ${timescale ?? 'removed'}`, { remedy, retryable: true });
@@ -127,7 +130,8 @@ export class Survey {
     const current = await fingerprint(db, server, Membership.watched(server));
     if (current !== this.#fingerprint) {
       const wasSelected = ({ kind, hypertable }: LiveTable) =>
-        this.directory.sources.get(hypertable?.id ?? 0)?.names.entries.some((name) => selection.has(kind, name)) ?? false;
+        this.directory.sources.get(hypertable?.id ?? 0)?.names.entries.some((name) => selection.has(kind, name)) ??
+        false;
       const view = await loadView(db, this.#scope, wasSelected);
       const differences = this.directory.absorb(view.all, parseLsn(lsn), view.membership.catalogStreamed);
       this.#view = view;

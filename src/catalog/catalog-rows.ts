@@ -43,7 +43,12 @@ export function readCatalogRow(relation: RelationMessage, row: RowMessage): Cata
   const id = number('id') ?? 0;
 
   if (relation.name === 'compression_settings') {
-    return { about: 'storage', op: row.tag, chunk: regclass(text('relid')), compressed: regclass(text('compress_relid')) };
+    return {
+      about: 'storage',
+      op: row.tag,
+      chunk: regclass(text('relid')),
+      compressed: regclass(text('compress_relid')),
+    };
   }
   // Before 2.26 a chunk under a continuous aggregate keeps its row, marked as dropped.
   if (relation.name === 'chunk' && (row.tag === 'delete' || text('dropped') === 't')) {

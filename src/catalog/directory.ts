@@ -95,7 +95,16 @@ export class Directory {
   }
 
   addChunk(source: Source, id: number, name: QualifiedName): Chunk {
-    const chunk = this.chunks.get(id) ?? { id, source, name, oid: null, span: null, status: 0, live: false, goneAt: null };
+    const chunk = this.chunks.get(id) ?? {
+      id,
+      source,
+      name,
+      oid: null,
+      span: null,
+      status: 0,
+      live: false,
+      goneAt: null,
+    };
     this.chunks.set(id, chunk);
     source.chunks.add(chunk);
     if (nameKey(chunk.name) !== nameKey(name)) chunk.name = { schema: name.schema, name: name.name };
@@ -196,7 +205,9 @@ export class Directory {
     const parsed = parseChunkName(name);
     if (!parsed) return undefined;
     const prefix = nameKey({ schema, name: parsed.prefix });
-    const source = [...this.sources.values()].findLast(({ chunkPrefix }) => chunkPrefix && nameKey(chunkPrefix) === prefix);
+    const source = [...this.sources.values()].findLast(
+      ({ chunkPrefix }) => chunkPrefix && nameKey(chunkPrefix) === prefix,
+    );
     return source && this.addChunk(source, parsed.id, { schema, name: name.replace(/_compressed$/, '') });
   }
 }

@@ -200,7 +200,10 @@ export class Shapes {
 export function asWritten(details: Details, columns = details.columns): Written {
   const identity = details.identity ?? 'd';
   const key = identity === 'i' ? details.identityIndex : details.primaryKey;
-  return { identity, columns: columns.map(({ name, type, typmod }) => ({ name, type, typmod, key: key.includes(name) })) };
+  return {
+    identity,
+    columns: columns.map(({ name, type, typmod }) => ({ name, type, typmod, key: key.includes(name) })),
+  };
 }
 
 /** The live column of that name, or else the one in its place that looks like the same column renamed. */

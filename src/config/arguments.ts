@@ -24,6 +24,7 @@ export interface Arguments {
   apply: boolean;
   replicaIdentityFull: boolean;
   keyless: 'schema' | 'setting' | undefined;
+  role: string | undefined;
   json: boolean;
   table: string | undefined;
   from: string | undefined;
@@ -48,6 +49,7 @@ const FLAGS: readonly Flag[] = [
     only: 'setup',
     help: 'Cover keyless tables’ new chunks by publishing their schemas (default) or by a database setting.',
   },
+  { name: 'role', value: 'NAME', only: 'setup', help: 'The role that streams, which gets the publications.' },
   { name: 'json', only: 'status', help: 'Print JSON.' },
   { name: 'from', value: 'TIME', only: 'snapshot', help: 'Only rows from this time on.' },
   { name: 'to', value: 'TIME', only: 'snapshot', help: 'Only rows before this time.' },
@@ -84,6 +86,7 @@ export function parseArguments(argv: readonly string[], env: Environment): Argum
     apply: on('apply'),
     replicaIdentityFull: given.has('replica-identity'),
     keyless: given.get('keyless') as Arguments['keyless'],
+    role: given.get('role'),
     json: on('json'),
     table: command === 'snapshot' ? operands[0] : undefined,
     from: given.get('from'),

@@ -45,6 +45,10 @@ const REMEDIES: Record<string, string> = {
 
 const CERTIFICATE_CODES = /CERT|SELF_SIGNED|UNABLE_TO_VERIFY/;
 
+/** Whether a failure is other than a fault in the program, which a new connection would only repeat. */
+export const isConnectionFailure = (error: unknown): boolean =>
+  !(error instanceof TypeError || error instanceof RangeError || error instanceof ReferenceError);
+
 /** Gives any failure in talking to PostgreSQL its remedy, and says whether waiting can mend it. */
 export function postgresFailure(error: unknown, doing: string): HypertailError {
   if (error instanceof HypertailError) return error;

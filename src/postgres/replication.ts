@@ -1,7 +1,9 @@
+import { once } from 'node:events';
 import { Socket } from 'node:net';
 import type pg from 'pg';
 import { LogicalReplicationService } from 'pg-logical-replication';
 import { HypertailError } from '../errors.ts';
+import { within } from '../waiting.ts';
 import { type Attempt, clientConfig, pinSettings, sever } from './connect.ts';
 import { formatLsn, parseLsn } from './lsn.ts';
 import { decode, POSTGRES_EPOCH_US, type WireMessage } from './pgoutput.ts';
@@ -25,6 +27,7 @@ export interface Lineage {
 
 const KEEPALIVE = 'k'.charCodeAt(0);
 const STATUS_EVERY_MS = 1000;
+const END_MS = 500;
 
 /**
  * The walsender makes one send for each message, and a reader that wakes for each slows both down. So after a
@@ -74,18 +77,18 @@ export class Replication {
     );
     service.on('error', () => {});
     let frameLsn = 0n;
-    let replication: Replication | undefined;
+    let parse: (bytes: Buffer) => void = () => {};
     const client = await new Promise<pg.Client>((resolve, reject) => {
       const plugin = {
         name: 'pgoutput',
         options: {},
         start: async (connected: pg.Client) => resolve(connected),
-        parse: (bytes: Buffer) => replication && replication.#parse(bytes, frameLsn),
+        parse: (bytes: Buffer) => parse(bytes),
       };
       service.subscribe(plugin, '').catch(reject);
     });
     const made = new Replication(client, timeoutMs);
-    replication = made;
+    parse = (bytes) => made.#parse(bytes, frameLsn);
     client.connection.prependListener('copyData', ({ chunk }: { chunk: Buffer }) => {
       frameLsn = chunk.readBigUInt64BE(1);
       if (chunk[0] === KEEPALIVE) made.#keepalive(frameLsn, chunk[17] === 1);
@@ -107,12 +110,12 @@ export class Replication {
     return { systemId: row.systemid, timeline: Number(row.timeline) };
   }
 
-  /** Where this server's history left an earlier timeline; null if it never was on it. */
-  async endOfTimeline(earlier: number, current: number): Promise<bigint | null> {
-    if (earlier > current) return null;
-    const { content } = await one<{ content: string | Buffer }>(this.client, `TIMELINE_HISTORY ${current}`);
-    const end = new RegExp(`^${earlier}\\t(\\S+)`, 'm').exec(content.toString())?.[1];
-    return end ? parseLsn(end) : null;
+  /** Where the history of a timeline left each earlier one. */
+  async timelineEnds(timeline: number): Promise<Map<number, bigint>> {
+    if (timeline === 1) return new Map();
+    const { content } = await one<{ content: string | Buffer }>(this.client, `TIMELINE_HISTORY ${timeline}`);
+    const lines = content.toString().matchAll(/^(\d+)\t(\S+)/gm);
+    return new Map([...lines].map(([, earlier, end = '']) => [Number(earlier), parseLsn(end)]));
   }
 
   /** Resolves once the slot is ours. Nothing is read until `consume`. May be called again if it was in use. */
@@ -154,6 +157,19 @@ export class Replication {
     if (lsn <= this.#confirmed) return;
     this.#confirmed = lsn;
     this.#sendStatus(false);
+  }
+
+  /** Closes once the server has read the last confirmation, which it shows by hanging up, or after a moment. */
+  async end(): Promise<void> {
+    const { stream } = this.client.connection;
+    this.#handler = null;
+    clearInterval(this.#timer);
+    if (this.#confirmed > 0n && !stream.destroyed) {
+      stream.removeAllListeners('data');
+      this.client.connection.end();
+      await within(END_MS, once(stream.resume(), 'close'));
+    }
+    this.close();
   }
 
   close(): void {

@@ -48,6 +48,8 @@ export class Copier {
   readonly bell = new Bell();
   readonly #options: CopierOptions;
   readonly #scheduler: Scheduler;
+  readonly #abandoned = new AbortController();
+  #running: Promise<void> | undefined;
   #reader: Reader | null = null;
   #caughtUpAtMs = -Infinity;
   #snapshotBegun = false;
@@ -57,8 +59,20 @@ export class Copier {
     this.#scheduler = new Scheduler(options.scope, options.survey, options.ledger, options.log);
   }
 
-  /** `finish` ends it after the slice in hand, and `signal` at once. */
-  async run(finish: AbortSignal, signal: AbortSignal): Promise<void> {
+  /** `finish` ends it after the slice in hand, and `failed` at once. */
+  run(finish: AbortSignal, failed: AbortSignal): Promise<void> {
+    const signal = AbortSignal.any([failed, this.#abandoned.signal]);
+    this.#running = this.#run(finish, signal).catch((error) => (signal.aborted ? undefined : Promise.reject(error)));
+    return this.#running;
+  }
+
+  /** Gives the slice in hand up. It stays owed. */
+  async abandon(): Promise<void> {
+    this.#abandoned.abort();
+    await this.#running;
+  }
+
+  async #run(finish: AbortSignal, signal: AbortSignal): Promise<void> {
     const { ledger, survey } = this.#options;
     const hangUp = () => this.#hangUp();
     signal.addEventListener('abort', hangUp);
@@ -199,7 +213,8 @@ export class Copier {
     const abort = () => watched.abort(signal.reason);
     signal.addEventListener('abort', abort);
     const timer = setInterval(async () => {
-      const blocks = outlet.stalledMs >= STALLED_MS && (await reader.isBlockingOthers(scope.database).catch(() => false));
+      const blocks =
+        outlet.stalledMs >= STALLED_MS && (await reader.isBlockingOthers(scope.database).catch(() => false));
       if (blocks) watched.abort(new GaveWay('the sink is slow, and a statement waits for its locks'));
     }, 1000);
     try {
@@ -214,7 +229,8 @@ export class Copier {
   #report({ debt, table }: Slice): void {
     if (debt.pieces.length > 0) return;
     const { log } = this.#options;
-    if (debt.reason === 'late') log.verbose(`Copied ${debt.rowsDone} rows of ${displayName(table)} that were written before they were published`);
+    if (debt.reason === 'late')
+      log.verbose(`Copied ${debt.rowsDone} rows of ${displayName(table)} that were written before they were published`);
     else log.info(`Finished the snapshot of ${displayName(table)}: ${debt.rowsDone} rows`);
   }
 }

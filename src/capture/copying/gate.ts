@@ -100,7 +100,10 @@ export class Gate {
   }
 
   watches(table: number): boolean {
-    return this.#ledger.of(table) !== undefined || (this.#copies.length > 0 && this.#copies.some((copy) => copy.table === table));
+    return (
+      this.#ledger.of(table) !== undefined ||
+      (this.#copies.length > 0 && this.#copies.some((copy) => copy.table === table))
+    );
   }
 
   /** Sends a change on, leaves it to a copy that shows its effect, or holds it until the row that it changes is sent. */

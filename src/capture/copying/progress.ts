@@ -26,9 +26,17 @@ export class ProgressMeter {
       this.#starts.set(debt, start);
       const rowsPerSecond = nowMs > start.atMs ? ((rows - start.rows) * 1000) / (nowMs - start.atMs) : 0;
       // Without statistics, the chunks that are done stand for the rest.
-      const estimatedRows = total > rows ? total : Math.round(chunksDone > 0 ? (rows * Math.max(chunks, chunksDone)) / chunksDone : rows);
+      const estimatedRows =
+        total > rows ? total : Math.round(chunksDone > 0 ? (rows * Math.max(chunks, chunksDone)) / chunksDone : rows);
       const secondsLeft = rowsPerSecond > 0 && estimatedRows > rows ? (estimatedRows - rows) / rowsPerSecond : null;
-      const figures = { rows, estimatedRows, chunksDone, chunks: Math.max(chunks, chunksDone), rowsPerSecond, secondsLeft };
+      const figures = {
+        rows,
+        estimatedRows,
+        chunksDone,
+        chunks: Math.max(chunks, chunksDone),
+        rowsPerSecond,
+        secondsLeft,
+      };
       return [{ table: displayName(table), ...figures }];
     });
   }

@@ -44,7 +44,9 @@ export class Scheduler {
       const slice = nextSlice(debt, table, this.#ledger.of(debt.table) ?? []);
       if (!slice) continue;
       // What this role cannot move stays as it is, and is copied all the same.
-      const published = relationsOf(slice).every((relation) => !table.owned || !table.logged || isPlaced(membership, table, relation));
+      const published = relationsOf(slice).every(
+        (relation) => !table.owned || !table.logged || isPlaced(membership, table, relation),
+      );
       if (published && (await this.#writersHaveEnded(slice))) return slice;
     }
     return null;
@@ -62,7 +64,9 @@ export class Scheduler {
         ? { ...earlier, writers: await stillOpen(database, oids, earlier.writers) }
         : { key, writers: await openWriters(database, oids), warnAtMs: performance.now() + SLOW_WRITERS_MS };
     if (wait.writers.length > 0 && performance.now() > wait.warnAtMs) {
-      this.#log.warn(`A copy of ${displayName(table)} waits for open transactions to end: ${describeWriters(wait.writers)}`);
+      this.#log.warn(
+        `A copy of ${displayName(table)} waits for open transactions to end: ${describeWriters(wait.writers)}`,
+      );
       wait.warnAtMs = Infinity;
     }
     this.#waits.set(debt, wait);

@@ -38,7 +38,9 @@ export function nextSlice(debt: Debt, table: LiveTable, tableDebts: readonly Deb
     const divides = first && hasTime(table) && all.some(({ span }) => span.start >= first.span.end);
     const piece = divides ? { ...whole, end: first.span.end } : whole;
     if (mustWait(piece)) continue;
-    const alsoPays = piece.resend ? [] : others.filter(({ pieces }) => pieces.some((other) => !other.resend && intersect(piece, other)));
+    const alsoPays = piece.resend
+      ? []
+      : others.filter(({ pieces }) => pieces.some((other) => !other.resend && intersect(piece, other)));
     return { debt, table, piece, chunks: chunksIn(table, piece), alsoPays };
   }
   return null;
@@ -58,7 +60,8 @@ export function selectSql({ table, debt, piece }: Slice, chunk: LiveChunk | null
   const list = columns.map(({ name }) => identifier(name)).join(', ');
   if (!chunk) return `SELECT ${list} FROM ${table.partitions ? '' : 'ONLY '}${qualified(table.root)}`;
   const { timeType = null, dimensions = [] } = table.hypertable ?? {};
-  const conditions = timeType && !covers(piece, chunk.span) ? spanConditions(identifier(dimensions[0] ?? ''), timeType, piece) : [];
+  const conditions =
+    timeType && !covers(piece, chunk.span) ? spanConditions(identifier(dimensions[0] ?? ''), timeType, piece) : [];
   // A split freezes the rows that it moves, or writes them as its own; a compressed row is older than the split.
   const onlyNewer = debt.newerThan !== undefined && debt.chunk === chunk.id;
   if (onlyNewer) conditions.push(`age(xmin) < age('${debt.newerThan}'::xid)`);

@@ -22,7 +22,9 @@ export interface Owed {
 }
 
 export async function lateDebts({ database, server }: Scope, view: View, steps: readonly Step[]): Promise<Owed[]> {
-  const chunks = steps.flatMap(({ chunk, table }) => (chunk && table.hypertable?.dimensions.length === 1 ? [chunk.oid] : []));
+  const chunks = steps.flatMap(({ chunk, table }) =>
+    chunk && table.hypertable?.dimensions.length === 1 ? [chunk.oid] : [],
+  );
   const canSplit = server.fullEdition && timescaleFrom(server, 20) && chunks.length > 0;
   const splits = canSplit ? await splitsOf(database, server, chunks) : null;
   return steps.map((step) => {

@@ -60,7 +60,7 @@ export class Membership {
       'pg_publication',
       'pg_publication_rel',
       'pg_event_trigger',
-      "pg_description WHERE objoid IN (SELECT oid FROM pg_publication) AND description LIKE '%\"mainFrom\"%'",
+      'pg_description WHERE objoid IN (SELECT oid FROM pg_publication) AND description LIKE \'%"mainFrom"%\'',
       ...(publishesSchemas(server) ? ['pg_publication_namespace'] : []),
     ];
   }

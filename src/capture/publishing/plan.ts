@@ -1,5 +1,6 @@
 /** Decides, without I/O, which relations are not yet in the publication that they belong in. */
 import type { LiveChunk, LiveTable, Relation } from '../../catalog/inventory.ts';
+import type { Server } from '../../catalog/server.ts';
 import type { Membership } from './membership.ts';
 import type { Publication } from './names.ts';
 
@@ -16,6 +17,9 @@ export interface Step {
 
 /** What can be done with compressed batches: nothing, read their inserts, or with identity FULL their deletes too. */
 export type BatchSupport = 'none' | 'inserts' | 'deletes';
+
+export const batchSupportOf = (server: Server): BatchSupport =>
+  server.fullEdition && server.expandsBatches ? 'deletes' : 'none';
 
 const targetOf = (table: LiveTable, relation: Relation): Publication =>
   table.root.identity === 'none' || relation.identity === 'none' ? 'inserts' : 'main';

@@ -82,16 +82,16 @@ export async function checkPublications(db: Queryable, server: Server, names: Pu
 }
 
 const UNPUBLISHED_CATALOG = `
-  SELECT c.oid::regclass::text AS name FROM pg_class c, pg_publication p
-  WHERE relnamespace = to_regnamespace('${CATALOG_SCHEMA}') AND relname = ANY ($2) AND pg_has_role(relowner, 'USAGE')
-    AND pubname = $1 AND NOT puballtables AND EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indisprimary)
+  SELECT c.oid::regclass::text AS name FROM pg_class c LEFT JOIN pg_publication p ON pubname = $1
+  WHERE relnamespace = to_regnamespace('${CATALOG_SCHEMA}') AND relname = ANY ($2) AND ($3 OR pg_has_role(relowner, 'USAGE'))
+    AND puballtables IS NOT TRUE AND EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indisprimary)
     AND NOT EXISTS (SELECT FROM pg_publication_rel WHERE prrelid = c.oid AND prpubid = p.oid)`;
 
-/** Adds what this role may of TimescaleDB's catalog. An update of the extension can take it out again. */
-async function publishCatalog(db: Queryable, { main }: PublicationNames): Promise<void> {
-  const missing = await rows<{ name: string }>(db, UNPUBLISHED_CATALOG, [main, FOLLOWED_CATALOG]);
-  if (missing.length === 0) return;
-  await db.query(`ALTER PUBLICATION ${identifier(main)} ADD TABLE ${missing.map(({ name }) => name).join(', ')}`);
+/** Adds TimescaleDB's catalog, or what this role may of it. An update of the extension can take it out again. */
+export async function catalogSql(db: Queryable, { main }: PublicationNames, whoeverOwnsIt = true): Promise<string[]> {
+  const missing = await rows<{ name: string }>(db, UNPUBLISHED_CATALOG, [main, FOLLOWED_CATALOG, whoeverOwnsIt]);
+  const list = missing.map(({ name }) => name).join(', ');
+  return list ? [`ALTER PUBLICATION ${identifier(main)} ADD TABLE ${list}`] : [];
 }
 
 export interface PublicationOptions {
@@ -117,12 +117,13 @@ export async function ensurePublications(
       notes.made = true;
       log.info(`Created the publication ${names.main}`);
     }
-    if (!existing.main?.fitted) await db.query(`ALTER PUBLICATION ${identifier(names.main)} SET (${optionsSql(server)})`);
+    if (!existing.main?.fitted)
+      await db.query(`ALTER PUBLICATION ${identifier(names.main)} SET (${optionsSql(server)})`);
     if (!existing.inserts) {
       await db.query(createSql(server, names, 'inserts'));
       notes.insertsFrom = null;
     }
-    await publishCatalog(db, names);
+    for (const sql of await catalogSql(db, names, false)) await db.query(sql);
     return !existing.main;
   });
 

@@ -9,7 +9,7 @@ import { levelOf } from '../gaps.ts';
 import type { Scope, Survey, View } from '../survey.ts';
 import { applySteps, BRIEF_LOCKS } from './apply.ts';
 import { auditBatches, lateDebts, mergeDebts, type Owed, recordDebts, resendCommand } from './late.ts';
-import { type BatchSupport, isBatchStep, planTable, type Step } from './plan.ts';
+import { type BatchSupport, batchSupportOf, isBatchStep, planTable, type Step } from './plan.ts';
 
 /** A published table cannot become a hypertable, so a new plain table is left alone until it has held rows this long. */
 export const SETTLE_MS = 2000;
@@ -42,7 +42,7 @@ export class Publisher {
     this.#survey = survey;
     this.#slot = slot;
     this.#log = log;
-    this.batches = scope.server.fullEdition && scope.server.expandsBatches ? 'deletes' : 'none';
+    this.batches = batchSupportOf(scope.server);
     survey.onChange((view, differences) => {
       const converging = ({ table }: Owed) => levelOf(table, view.membership, scope.server) === 'converging';
       this.#merged.push(...mergeDebts(view, differences).filter(converging));
@@ -65,8 +65,8 @@ export class Publisher {
   }
 
   /** Looks, and publishes what it can get the lock for. Resolves to the steps that were taken. */
-  pass(): Promise<Step[]> {
-    const result = this.#last.then(() => this.#pass());
+  pass(only: (step: Step) => boolean = () => true): Promise<Step[]> {
+    const result = this.#last.then(() => this.#pass(only));
     this.#last = result.catch(() => {});
     return result;
   }
@@ -77,9 +77,9 @@ export class Publisher {
     if (this.steps.some(isBatchStep)) await this.pass();
   }
 
-  async #pass(): Promise<Step[]> {
+  async #pass(only: (step: Step) => boolean): Promise<Step[]> {
     await this.#survey.refresh();
-    const steps = await this.#due(this.steps);
+    const steps = await this.#due(this.steps.filter(only));
     await this.#owe(steps);
     this.blocked = [];
     if (steps.length === 0) return [];
@@ -108,8 +108,8 @@ export class Publisher {
     const { server, selection, database } = this.#scope;
     const staysPlain = (table: LiveTable) =>
       table.partitions || (selection.tables.namesExactly(table) && !selection.hypertables.matches(table));
-    const isNew = ({ late, chunk, table, relation }: Step) =>
-      server.timescale && late && !chunk && !staysPlain(table) && !this.baseline.has(relation.oid);
+    const isNew = ({ late, chunk, table }: Step) =>
+      server.timescale && late && !chunk && !staysPlain(table) && !this.baseline.has(table.root.oid);
     const unseen = steps.filter((step) => isNew(step) && !this.#holdingRowsSinceMs.has(step.relation.oid));
     if (unseen.length > 0) {
       const holding = await database
@@ -139,7 +139,8 @@ export class Publisher {
     for (const { step, debt } of owed) {
       if (!step || this.#recorded.has(step.relation.oid)) continue;
       this.#recorded.add(step.relation.oid);
-      if (debt.newerThan !== undefined && step.to === 'main' && !this.#isBaseline(step)) this.#log.warn(splitWarning(step));
+      if (debt.newerThan !== undefined && step.to === 'main' && !this.#isBaseline(step))
+        this.#log.warn(splitWarning(step));
     }
     await this.#survey.refresh();
     this.#merged = this.#merged.filter((item) => !merged.includes(item));
@@ -175,7 +176,9 @@ export class Publisher {
 
   #logMove({ table, to }: Step): void {
     const change = to === 'main' ? 'has a replica identity now' : 'has no replica identity any more';
-    this.#log.info(`${displayName(table)} ${change}: its updates and deletes are ${to === 'main' ? '' : 'not '}streamed`);
+    this.#log.info(
+      `${displayName(table)} ${change}: its updates and deletes are ${to === 'main' ? '' : 'not '}streamed`,
+    );
   }
 }
 

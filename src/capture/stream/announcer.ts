@@ -41,7 +41,12 @@ export class Announcer {
     const { transaction, lsn } = change;
     if (!transaction || transaction === this.#open) return this.#outlet.emit(change);
     this.#open = transaction;
-    const pending = this.#outlet.emit({ op: 'begin', id: changeId(idPrefix(transaction.commitLsn), 0), lsn, transaction });
+    const pending = this.#outlet.emit({
+      op: 'begin',
+      id: changeId(idPrefix(transaction.commitLsn), 0),
+      lsn,
+      transaction,
+    });
     return pending ? pending.then(() => this.#outlet.emit(change)) : this.#outlet.emit(change);
   }
 

@@ -90,7 +90,8 @@ export class CatalogFollower {
     this.#recent ??= new Recent();
     const { created, truncated } = this.#recent;
     // `create_hypertable` truncates the root alone after it has moved its rows into chunks.
-    if (chunks.length === 0 && [...created].some((chunk) => chunk.source === source && !truncated.has(chunk))) return false;
+    if (chunks.length === 0 && [...created].some((chunk) => chunk.source === source && !truncated.has(chunk)))
+      return false;
     for (const chunk of source.chunks) truncated.add(chunk);
     return true;
   }
@@ -104,7 +105,9 @@ export class CatalogFollower {
     const slices = this.#recent?.slices ?? [];
     const wasMerged = ({ source, span }: Chunk) =>
       slices.some((slice) => slice.dimension === source.timeDimension && (!span || covers(slice.span, span)));
-    const taken = this.happenings.filter((happening) => happening.op !== 'chunk_dropped' || !wasMerged(happening.chunk));
+    const taken = this.happenings.filter(
+      (happening) => happening.op !== 'chunk_dropped' || !wasMerged(happening.chunk),
+    );
     this.happenings = [];
     if (this.#recent) this.#recent.slices = [];
     return taken;
@@ -139,7 +142,9 @@ export class CatalogFollower {
       recent.storageMade ||= event.created;
       return;
     }
-    const chunk = event.name ? this.#directory.addChunk(source, event.id, event.name) : this.#directory.chunks.get(event.id);
+    const chunk = event.name
+      ? this.#directory.addChunk(source, event.id, event.name)
+      : this.#directory.chunks.get(event.id);
     if (!chunk) return;
     const before = chunk.status;
     chunk.status = event.status;

@@ -17,7 +17,12 @@ export class Observations {
   }
 
   /** `at` must lie beyond what the stream has passed. Returns whether there was any. */
-  add(view: View, { vanished, restated }: Differences, at: bigint, wanted: (op: Observation['op']) => boolean): boolean {
+  add(
+    view: View,
+    { vanished, restated }: Differences,
+    at: bigint,
+    wanted: (op: Observation['op']) => boolean,
+  ): boolean {
     if (view.membership.catalogStreamed) return false;
     // A published chunk in its place is a merge, or has rows that may have been sent already.
     const isReplaced = ({ source, span }: Chunk) =>

@@ -59,7 +59,8 @@ export class Routes {
   prune(): void {
     const { chunks } = this.#survey.directory;
     for (const [oid, { chunk }] of this.#routes) {
-      if (chunk?.oid && !chunks.has(chunk.id) && this.#survey.view.selected.has(chunk.source.oid)) this.#routes.delete(oid);
+      if (chunk?.oid && !chunks.has(chunk.id) && this.#survey.view.selected.has(chunk.source.oid))
+        this.#routes.delete(oid);
     }
   }
 

@@ -48,7 +48,8 @@ export class RowSender {
     const { scope, shapes } = this.#tools;
     const name = source.names.at(commitLsn, xid);
     if (!scope.selection.has(source.kind, name)) return null;
-    const written = route && xid !== null ? await shapes.written(source, route.relation, xid) : this.#latest.get(source);
+    const written =
+      route && xid !== null ? await shapes.written(source, route.relation, xid) : this.#latest.get(source);
     return (written ?? (await shapes.current(scope.database, source))).named(source, name);
   }
 
@@ -69,7 +70,9 @@ export class RowSender {
     const { shapes } = this.#tools;
     const source = route.source as Source;
     const written = await shapes.written(source, route.relation, xid);
-    const misfits = [after, beforeIsKey ? null : before].filter((row): row is Tuple => row !== null && !written.fits(row));
+    const misfits = [after, beforeIsKey ? null : before].filter(
+      (row): row is Tuple => row !== null && !written.fits(row),
+    );
     const [first, second] = misfits;
     const misfit = first?.map((value, index) => (second?.[index] === null ? null : value));
     this.#adopt(route, misfit ? await shapes.written(source, route.relation, xid, misfit) : written);

@@ -20,7 +20,12 @@ export class TableEvents {
     this.#directory = directory;
   }
 
-  async truncate(source: Source, at: { id: string; lsn: bigint }, transaction: Transaction, root?: Route): Promise<void> {
+  async truncate(
+    source: Source,
+    at: { id: string; lsn: bigint },
+    transaction: Transaction,
+    root?: Route,
+  ): Promise<void> {
     const table = await this.#rows.tableOf(source, transaction.commitLsn, transaction.xid, root);
     if (table) await this.#tools.announcer.send({ op: 'truncate', id: at.id, lsn: at.lsn, transaction, table });
   }

@@ -1,0 +1,54 @@
+import { explain } from '../errors.ts';
+import { startOpsServer } from '../ops/server.ts';
+import { Delivery } from '../pipeline/delivery.ts';
+import { createOutputs } from '../pipeline/outputs.ts';
+import { requireSelection, type Setting, withDatabase } from '../pipeline/setting.ts';
+import { Streamer } from '../pipeline/streamer.ts';
+import { within } from '../waiting.ts';
+import { removeStream } from './teardown.ts';
+
+/** Each step of a clean stop has a limit of its own, unless the server has gone silent. */
+const STOP_DEADLINE_MS = 9500;
+
+const STOP_SIGNALS = ['SIGTERM', 'SIGINT', 'SIGQUIT'] as const;
+
+export async function run(setting: Setting): Promise<void> {
+  const { config, log } = setting;
+  const stop = new AbortController();
+  const overdue = new Promise<void>((resolve) => {
+    for (const signal of STOP_SIGNALS) {
+      process.on(signal, () => {
+        if (stop.signal.aborted) return resolve();
+        log.info(`Stopping on ${signal}`);
+        setTimeout(resolve, STOP_DEADLINE_MS);
+        stop.abort();
+      });
+    }
+  });
+  requireSelection(setting);
+  const { format, sink } = await createOutputs(setting, false);
+  const delivery = new Delivery(sink, config.sink, log.named('EventEmitter'));
+  const streamer = new Streamer(setting, format, delivery);
+  const ops = await startOpsServer({ config, log, status: () => streamer.status() });
+  delivery.onLatency = ops.observeSinkLatency;
+  if (setting.temporary) {
+    log.warn(
+      'The slot is temporary, so changes made while Hypertail is stopped are not captured. Set postgresql.replicationslot.name.',
+    );
+  }
+  try {
+    await Promise.race([streamer.run(stop.signal).finally(() => dropOwn(setting, streamer)), overdue]);
+  } finally {
+    await within(500, Promise.all([delivery.close(), ops.close()]));
+  }
+}
+
+/** Removes the slot and the publications that this run made, where the configuration says so. */
+async function dropOwn(setting: Setting, { continuity }: Streamer): Promise<void> {
+  const { replicationslot, publication } = setting.config.postgresql;
+  if (!continuity.madeSlot || !(setting.temporary || replicationslot.autodrop)) return;
+  const publications = continuity.madePublications && (publication.autodrop ?? true);
+  await withDatabase(setting, (scope) => removeStream(setting, scope, { publications })).catch((error) =>
+    setting.log.warn(`The slot and publications were not removed: ${explain(error)}`),
+  );
+}

@@ -1,0 +1,53 @@
+import { notesOf, readNotes } from '../capture/notes.ts';
+import { HypertailError } from '../errors.ts';
+import { describeProgress } from '../ops/progress.ts';
+import { type Setting, withDatabase } from '../pipeline/setting.ts';
+import { formatLsn } from '../postgres/lsn.ts';
+import { readSlot } from '../postgres/slot.ts';
+
+const UNITS = ['B', 'kB', 'MB', 'GB', 'TB'];
+
+function size(bytes: number | null): string {
+  if (bytes === null) return 'unknown';
+  const power = Math.min(Math.floor(Math.log2(Math.max(bytes, 1)) / 10), UNITS.length - 1);
+  return `${(bytes / 1024 ** power).toFixed(power > 0 ? 1 : 0)} ${UNITS[power]}`;
+}
+
+/** Reads all from the database, so it works from any machine and whether or not the streamer is running. */
+export function status(setting: Setting, json: boolean): Promise<string> {
+  return withDatabase(setting, async ({ database, names }) => {
+    const notes = await readNotes(database, names);
+    const name = setting.temporary ? notes.slots.findLast(({ temporary }) => temporary)?.name : setting.slot;
+    const slot = name ? await readSlot(database, name) : null;
+    if (!slot) {
+      throw new HypertailError(`There is no slot ${name ?? 'of a running Hypertail'}`, {
+        remedy: 'Start Hypertail, or run `hypertail setup --apply`.',
+      });
+    }
+    const { debts = [], progress = [] } = notesOf(notes, slot.name) ?? {};
+    const { activePid, invalid, failover, lagBytes, retainedWalBytes } = slot;
+    const confirmedLsn = slot.confirmed === null ? null : formatLsn(slot.confirmed);
+    const late = debts.filter(({ reason }) => reason === 'late').length;
+    const owed = { snapshots: debts.length - late, lateChunks: late };
+    if (json) {
+      const about = {
+        name: slot.name,
+        active: activePid !== null,
+        invalid,
+        failover,
+        confirmedLsn,
+        lagBytes,
+        retainedWalBytes,
+      };
+      return JSON.stringify({ slot: about, owed, snapshots: progress });
+    }
+    return [
+      `slot          ${slot.name}, ${invalid ? `invalidated (${invalid})` : activePid ? 'in use' : 'not in use'}`,
+      `confirmed     ${confirmedLsn ?? 'nothing yet'}`,
+      `lag           ${size(lagBytes)}`,
+      `retained WAL  ${size(retainedWalBytes)}`,
+      `copies owed   ${owed.snapshots} snapshots, ${owed.lateChunks} late chunks`,
+      ...progress.map((one) => `snapshot      ${describeProgress(one)}`),
+    ].join('\n');
+  });
+}

@@ -1,0 +1,120 @@
+/** Gets hold of the slot, waiting as a standby while another instance has it, and finds where to go on. */
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Debt } from '../capture/copying/debt.ts';
+import { debtsAtStart } from '../capture/copying/ledger.ts';
+import { editNotes, ownNotes, type SlotNotes } from '../capture/notes.ts';
+import { ensurePublications } from '../capture/publishing/publications.ts';
+import { SQLSTATE, sqlState } from '../postgres/errors.ts';
+import { parseLsn } from '../postgres/lsn.ts';
+import type { Replication } from '../postgres/replication.ts';
+import { readSlot } from '../postgres/slot.ts';
+import { one } from '../postgres/sql.ts';
+import { checkSlot, claimSlot, currentState, type Standing, standingOf } from './claim.ts';
+import { type History, sharedUpTo } from './position.ts';
+import { overtaken } from './records.ts';
+import { type Connected, randomId, type Setting } from './setting.ts';
+
+/** What one connection hands on to the next in the same process. */
+export interface Continuity {
+  systemId: string | null;
+  /** The server process that last sent this instance the stream. */
+  walsender: { pid: number; started: string } | null;
+  /** The position of the last message that was delivered. */
+  delivered: string | null;
+  madeSlot: boolean;
+  madePublications: boolean;
+  /** Whether the stream has run in this process. */
+  streamed: boolean;
+}
+
+export interface Acquired {
+  own: SlotNotes;
+  history: History;
+  /** Where the stream starts. */
+  from: bigint;
+  /** From here on it needs a publication that is too new for `from`, and so has to be started again. */
+  until: bigint | null;
+}
+
+const STANDBY_POLL_MS = 500;
+
+const OWN_PROCESS = 'SELECT pid, backend_start::text AS started FROM pg_stat_activity WHERE pid = pg_backend_pid()';
+
+const END_PROCESS = 'SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE pid = $1 AND backend_start = $2';
+
+export interface Acquisition {
+  setting: Setting;
+  scope: Connected;
+  continuity: Continuity;
+  signal: AbortSignal;
+  onStandby(): void;
+}
+
+/** Resolves when no other instance has the slot. */
+export async function awaitTurn({ setting, scope, continuity, signal, onStandby }: Acquisition): Promise<void> {
+  const { database } = scope;
+  for (let round = 0; ; round++) {
+    const holder = (await readSlot(database, setting.slot))?.activePid;
+    if (!holder) return;
+    const { walsender } = continuity;
+    // After a network fault the server can take a while to notice that this instance's last connection is gone.
+    const isOwn =
+      holder === walsender?.pid && (await database.query(END_PROCESS, [holder, walsender.started])).rowCount;
+    if (!isOwn && round > 0) onStandby();
+    await sleep(isOwn || round === 0 ? 100 : STANDBY_POLL_MS, undefined, { signal });
+  }
+}
+
+/** Starts the stream, of which nothing is read yet. */
+export async function acquire(acquisition: Acquisition, replication: Replication): Promise<Acquired> {
+  const { setting, scope, continuity, signal } = acquisition;
+  const { config, log, slot, store } = setting;
+  const { database, server, names } = scope;
+  const lineage = await replication.identify();
+  const walsender = await one<{ pid: number; started: string }>(replication.client, OWN_PROCESS);
+
+  // Nothing may be created on a server that turns out to be the wrong one.
+  const found = await standingOf(setting, scope);
+  const identity = { systemId: lineage.systemId, streamedFrom: continuity.systemId };
+  checkSlot(setting, scope, found, identity);
+  await store.prepare(database);
+  const options = { create: config.postgresql.publication.create, log, signal };
+  if (await ensurePublications(database, server, names, options)) continuity.madePublications = true;
+  if (await claimSlot(setting, scope, await standingOf(setting, scope), identity, replication.client))
+    continuity.madeSlot = true;
+  continuity.systemId = lineage.systemId;
+
+  const standing = await standingOf(setting, scope);
+  const { lsn } = await one<{ lsn: string }>(database, 'SELECT pg_current_wal_lsn() AS lsn');
+  const ends = await replication.timelineEnds(lineage.timeline);
+  const history = { ...lineage, head: parseLsn(lsn), ends };
+  const from = startOf(standing, history, setting);
+  const { insertsFrom } = standing.notes;
+  const until = insertsFrom !== null && from < insertsFrom ? insertsFrom : null;
+  const publications = until === null ? [names.main, names.inserts] : [names.main];
+  await replication.start({ slot, publications, from, messages: server.version >= 140_000 }).catch((error) => {
+    throw sqlState(error) === SQLSTATE.objectInUse ? overtaken() : error;
+  });
+  continuity.walsender = walsender;
+
+  const saved: readonly Debt[] | null = currentState(standing)?.debts ?? null;
+  const own = await editNotes(database, names, (notes) => {
+    const noted = ownNotes(notes, slot);
+    if (noted.runId !== standing.own?.runId) throw overtaken();
+    return Object.assign(noted, {
+      debts: debtsAtStart(noted, saved),
+      copying: false,
+      runId: randomId(),
+      stoppedAt: null,
+    });
+  });
+  return { own, history, from, until };
+}
+
+/** The server forgets recent confirmations when it restarts, so a stored position can be ahead of the slot's. */
+function startOf(standing: Standing, history: History, { log }: Setting): bigint {
+  const state = currentState(standing);
+  const stored = state ? sharedUpTo(history, state.timeline, state.position, log) : 0n;
+  const candidates = [standing.slot?.confirmed, standing.notes.mainFrom, standing.own?.stoppedAt];
+  return candidates.reduce((latest: bigint, lsn) => (lsn && lsn > latest ? lsn : latest), stored);
+}

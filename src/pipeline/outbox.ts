@@ -1,0 +1,188 @@
+import type { Change } from '../capture/change.ts';
+import type { Outlet, Pending } from '../capture/outlet.ts';
+import { displayName } from '../catalog/table.ts';
+import { type Format, UnencodableError } from '../format/format.ts';
+import { sortableLsn } from '../postgres/lsn.ts';
+import type { Message } from '../sinks/sink.ts';
+import { Latch, unlessAborted } from '../waiting.ts';
+import { Checkpoint } from './checkpoint.ts';
+import type { Counters } from './counters.ts';
+import type { Delivery } from './delivery.ts';
+
+export interface OutboxOptions {
+  format: Format;
+  delivery: Delivery;
+  counters: Counters;
+  /** The sink already holds the stream's messages up to this id. */
+  skipThrough: string;
+  positionPrefix: string;
+  runId: string;
+  signal: AbortSignal;
+  onFailure(error: unknown): void;
+  /** The sink holds more than before. */
+  onDelivered(): void;
+}
+
+/** One batch is being written while the next fills, so twice this is all that waits in memory. */
+const BATCH_BYTES = 2 ** 21;
+const MESSAGE_OVERHEAD_BYTES = 100;
+
+class Batch {
+  readonly messages: Message[] = [];
+  bytes = 0;
+  /** The cursor after its last message. */
+  cursor = '';
+  /** When its oldest change was committed, in microseconds since 1970. */
+  oldestCommit: bigint | null = null;
+  readonly durable = new Latch();
+}
+
+/** Encodes changes into batches, keeps one batch on its way to the sink, and holds the senders back when it is behind. */
+export class Outbox implements Outlet {
+  readonly checkpoint = new Checkpoint();
+  /** The id of the last message from the stream that the sink holds. */
+  deliveredThrough: string;
+  readonly #options: OutboxOptions;
+  #filling = new Batch();
+  #writing: Batch | null = null;
+  #writingFromMs = 0;
+  #scheduled = false;
+  #skipThrough: string;
+  #cursor: string;
+  #reached = 0n;
+  #interjections = 0;
+
+  constructor(options: OutboxOptions) {
+    this.#options = options;
+    this.#skipThrough = options.skipThrough;
+    this.#cursor = options.skipThrough;
+    this.deliveredThrough = options.skipThrough;
+  }
+
+  get stalledMs(): number {
+    return this.#writing ? performance.now() - this.#writingFromMs : 0;
+  }
+
+  get lagSeconds(): number {
+    const oldest = this.#writing?.oldestCommit ?? this.#filling.oldestCommit;
+    return oldest === null ? 0 : Math.max(0, Date.now() / 1e3 - Number(oldest) / 1e6);
+  }
+
+  emit(change: Change): Pending {
+    const preparing = this.#options.format.prepare(change, this.#options.signal);
+    return preparing
+      ? this.#prepared(change, preparing).then(() => this.#take(change, true))
+      : this.#take(change, true);
+  }
+
+  interject(change: Change): Pending {
+    const preparing = this.#options.format.prepare(change, this.#options.signal);
+    return preparing
+      ? this.#prepared(change, preparing).then(() => this.#take(change, false))
+      : this.#take(change, false);
+  }
+
+  reached(lsn: bigint): void {
+    this.#reached = lsn;
+    this.checkpoint.reached(lsn);
+  }
+
+  durable(): Promise<void> {
+    const last = this.#filling.messages.length > 0 ? this.#filling : this.#writing;
+    return last ? unlessAborted(last.durable.opened, this.#options.signal) : Promise.resolve();
+  }
+
+  async #prepared(change: Change, preparing: Promise<void>): Promise<void> {
+    const { format, delivery, signal } = this.#options;
+    let first: Promise<void> | null = preparing;
+    await delivery.persist(signal, async () => {
+      const attempt = first ?? format.prepare(change, signal);
+      first = null;
+      await attempt;
+    });
+  }
+
+  #take(change: Change, inOrder: boolean): Pending {
+    const batch = this.#filling;
+    const { messages } = batch;
+    const first = messages.length;
+    this.#encode(change, messages);
+    if (inOrder && this.#skipThrough !== '') this.#skip(messages, first);
+    const count = messages.length - first;
+    this.#options.counters.count(change, count);
+    if (count === 0) return undefined;
+
+    const positioned = this.#options.delivery.exactlyOnce;
+    for (let index = first; index < messages.length; index++) {
+      const message = messages[index] as Message;
+      batch.bytes += MESSAGE_OVERHEAD_BYTES + (message.key?.length ?? 0) + (message.value?.length ?? 0);
+      if (inOrder) this.#cursor = message.id;
+      if (positioned) message.position = this.#options.positionPrefix + (inOrder ? message.id : this.#between());
+    }
+    batch.cursor = this.#cursor;
+    batch.oldestCommit ??= change.transaction?.commitTime ?? null;
+    this.checkpoint.taken(count);
+    if (batch.bytes < BATCH_BYTES) {
+      if (!this.#scheduled && !this.#writing) this.#schedule();
+      return undefined;
+    }
+    if (this.#writing) return unlessAborted(this.#writing.durable.opened, this.#options.signal);
+    this.#flush();
+    return undefined;
+  }
+
+  #encode(change: Change, out: Message[]): void {
+    try {
+      this.#options.format.encode(change, out);
+    } catch (cause) {
+      if (!(cause instanceof UnencodableError)) throw cause;
+      const table = 'table' in change ? displayName(change.table) : '';
+      const letters = this.#options.delivery.lettersFor({ id: change.id, table, cause, text: cause.salvage });
+      for (const [index, letter] of letters.entries())
+        out.push({ ...letter, id: `${change.id}.${String(index).padStart(6, '0')}` });
+    }
+  }
+
+  /** A replay is encoded all the same, because a format counts the events of a transaction. */
+  #skip(messages: Message[], first: number): void {
+    while (first < messages.length && (messages[first] as Message).id <= this.#skipThrough) messages.splice(first, 1);
+    if (first < messages.length) this.#skipThrough = '';
+  }
+
+  /** The cursor for a message that is not from the stream. What the stream passed before it must not come after it. */
+  #between(): string {
+    if (this.#reached > 0n) {
+      const passed = sortableLsn(this.#reached);
+      if (passed > this.#cursor) this.#cursor = passed;
+      this.#reached = 0n;
+    }
+    return `${this.#cursor}~${this.#options.runId}.${++this.#interjections}`;
+  }
+
+  /** What arrives together goes together. */
+  #schedule(): void {
+    this.#scheduled = true;
+    setImmediate(() => {
+      this.#scheduled = false;
+      this.#flush();
+    });
+  }
+
+  #flush(): void {
+    const batch = this.#filling;
+    const { delivery, signal, onFailure, onDelivered } = this.#options;
+    if (this.#writing || batch.messages.length === 0 || signal.aborted) return;
+    this.#filling = new Batch();
+    this.#writing = batch;
+    this.#writingFromMs = performance.now();
+    delivery
+      .deliver(batch.messages, signal, (count) => this.checkpoint.delivered(count))
+      .then(() => {
+        this.deliveredThrough = batch.cursor;
+        this.#writing = null;
+        this.#flush();
+        batch.durable.open();
+        onDelivered();
+      }, onFailure);
+  }
+}
