@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { markdownTable } from '../../bench/report.js';
+import { inBoundedMemory, markdownTable } from '../../bench/report.js';
 import { Tally } from '../../bench/tally.js';
 
 function tallyOf(numbers) {
@@ -43,5 +43,15 @@ test('a table gives medians with their spread, and judges a ratio of medians', (
     '',
     '- a ÷ b: 1.50 (Rows/s). Target at least 1.5: met',
     '- a ÷ b: 1.50 (Rows/s). Target at least 2: missed',
+  ]);
+});
+
+test('a ceiling is judged by the worst run', () => {
+  const row = (name, sizes) => ({ name, label: name, runs: sizes.map((memory) => ({ memory })) });
+  const rows = [row('a', [100, 201, 100]), row('b', [199])];
+  const table = markdownTable({ title: 'Drain', columns: ['memory'], rows, ceilings: ['a', 'b'].map(inBoundedMemory) });
+  expect(table.split('\n').slice(-3, -1)).toEqual([
+    '- a: at most 201 (Peak RSS, MB). Target under 200: missed',
+    '- b: at most 199 (Peak RSS, MB). Target under 200: met',
   ]);
 });
