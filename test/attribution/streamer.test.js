@@ -1,0 +1,100 @@
+// From SQL on the source, through the real streamer and a broker, to the API.
+import { expect, onTestFinished, test } from 'vitest';
+import { slices } from '../../src/attribution/model/collections.ts';
+import { kafka, nats } from '../rig/index.js';
+import { applySetup, command, hypertail, testDatabase } from '../support/index.js';
+import { publisher } from './support/brokers.js';
+import { changesOf, sqlOf } from './support/changes.js';
+import { DAY, inserts, randomHistory, spanAt } from './support/history.js';
+import { expectRightAnswers, faultsOf } from './support/oracle.js';
+import { defaultColumns, promscale } from './support/schemas.js';
+import { pipelineConfig, startAttribution } from './support/service.js';
+import { KAFKA_SETTINGS } from './support/stage.js';
+
+const EVER = { start: '2025-01-01T00:00:00Z', end: '2026-01-01T00:00:00Z', group_by: 'service', aggregate: 'count' };
+
+async function openPipeline({ edition, type, format, schema }) {
+  const [source, store] = [await testDatabase(edition), await testDatabase(edition, { timescale: false })];
+  await source.query(schema.ddl);
+  const config = pipelineConfig({ source, store, type, broker: await { kafka, nats }[type]() });
+  const [spans, ...lookups] = schema.tables.map((table) => `${table.schema}.${table.name}`);
+  config.timescaledb = { hypertables: { includes: [spans] }, events: { retention: true } };
+  config.postgresql.tables = { includes: lookups };
+  config.sink.rules.spans.tables.includes = [spans];
+  Object.assign(config.sink, { format, schemas: format === 'classic' });
+  config.attribution = { ...schema.settings, database: store.url, kafka: KAFKA_SETTINGS };
+  const broker = await publisher(type, config.topic.prefix, schema.tables);
+  onTestFinished(() => broker.remove().finally(broker.close), 60_000);
+
+  async function startService() {
+    const service = await startAttribution(config);
+    onTestFinished(service.kill);
+    return service;
+  }
+  const write = (steps) => source.query(changesOf(schema, steps).map(sqlOf).join(''));
+  return { source, config, spans, startService, write };
+}
+
+const countOf = async (service) => (await service.ask(EVER)).results.reduce((sum, { count }) => sum + count, 0);
+
+test.each([
+  ['kafka', 'debezium', 'the default columns', 'new', defaultColumns],
+  ['nats', 'classic', 'the default columns', 'old', defaultColumns],
+  ['kafka', 'classic', 'Promscale with domains', 'old', () => promscale('domains')],
+  ['nats', 'debezium', 'Promscale with base types', 'new', () => promscale('base types')],
+])('answers equal the source across kills and a snapshot: %s, %s, %s', async (type, format, _, edition, makeSchema) => {
+  const schema = makeSchema();
+  const { source, config, startService, write } = await openPipeline({ edition, type, format, schema });
+  const [unstreamed, first, second, third] = slices(randomHistory(11, 800), 200);
+  // Only the snapshot can bring what is written now.
+  await write(unstreamed);
+  await applySetup(config);
+  let [streamer, service] = await Promise.all([hypertail(config), startService()]);
+  await streamer.ready();
+
+  for (const steps of slices(first, 10)) await write(steps);
+  await service.until(() => countOf(service));
+  await Promise.all([streamer.kill(), service.kill()]);
+  await write(second);
+  [streamer, service] = await Promise.all([hypertail(config), startService()]);
+  await streamer.ready();
+  for (const table of schema.tables) {
+    expect(await command(config, ['snapshot', `${table.schema}.${table.name}`])).toMatchObject({ code: 0 });
+  }
+  for (const steps of slices(third, 10)) await write(steps);
+
+  // Neither the snapshot nor the streamer's last batch says when it is whole, so the comparison is tried until it holds.
+  const rows = await source.rows(schema.select);
+  const isRight = async () => {
+    expect(await service.status()).toMatchObject({ ...faultsOf(rows), unresolved_spans: 0, unreadable_events: 0 });
+    expect(await countOf(service)).toBe(rows.length - faultsOf(rows).malformed_spans);
+    await expectRightAnswers(service, rows, 11);
+    return true;
+  };
+  await service.until(isRight, { what: 'right answers', intervalMs: 200 });
+});
+
+test('a dropped chunk leaves the results as they are, and a truncate clears them', async () => {
+  // The classic format tells of the drop in the spans' own topic.
+  const options = { edition: 'new', type: 'kafka', format: 'classic', schema: defaultColumns() };
+  const { source, config, startService, write } = await openPipeline(options);
+  config.sink.delivery = 'exactly_once';
+  config.sink.kafka.topics.partitions = 1;
+  await applySetup(config);
+  const [streamer, service] = await Promise.all([hypertail(config), startService()]);
+  await streamer.ready();
+  const onDay = (day) => spanAt(day + 1, null, [(day * DAY) / 1000, (day * DAY) / 1000 + 5]);
+  const shows = (keys) => async () =>
+    String((await service.ask(EVER)).results.map(({ key }) => key).sort()) === String(keys);
+
+  const [{ now }] = await source.rows('SELECT clock_timestamp() AS now');
+  await write(inserts([onDay(0), onDay(1)]));
+  await service.completeUntil(now.getTime());
+  expect(await source.rows(`SELECT drop_chunks('spans', TIMESTAMPTZ '2025-03-11Z')`)).toHaveLength(1);
+  // Once this span shows, the drop before it has been read.
+  await write(inserts([onDay(2)]));
+  await service.until(shows(['service 1', 'service 2', 'service 3']));
+  await write([{ op: 'truncate' }, ...inserts([onDay(3)])]);
+  await service.until(shows(['service 4']));
+  expect(await service.status()).toMatchObject({ unreadable_events: 0 });
+});
