@@ -76,7 +76,7 @@ async function oweUnpublished({ scope, survey, publisher, slot }: Adoption): Pro
     steps.map(({ relation }) => relation.oid),
   ]);
   const missed = steps.filter(({ relation }) => newer.some(({ oid }) => oid === relation.oid));
-  const owed = await lateDebts(scope, survey.view, missed);
+  const owed = lateDebts(survey.view, missed);
   await editNotes(scope.database, scope.names, (notes) => {
     const { debts } = ownNotes(notes, slot);
     debts.push(...owed.map(({ debt }) => debt).filter(({ id }) => !debts.some((debt) => debt.id === id)));

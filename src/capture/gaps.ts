@@ -92,7 +92,7 @@ function* compressionFindings(
       'no_markers',
       `without compression markers,${missed} rows that an UPDATE, DELETE or upsert decompresses look like inserts, and a change to a chunk in the transaction that compresses or decompresses it can be taken for a move`,
       'enable_compression_wal_markers' in settings && server.version >= 140_000
-        ? setting(server, 'enable_compression_wal_markers', 'on')
+        ? 'ALTER SYSTEM SET timescaledb.enable_compression_wal_markers = on; SELECT pg_reload_conf();'
         : 'Update to TimescaleDB 2.16 or later on PostgreSQL 14 or later.',
     ];
   }

@@ -53,8 +53,20 @@ export async function loadView(
 export const viewOf = (scope: Scope): Promise<View> =>
   scope.database.transaction(READ_SNAPSHOT, (db) => loadView(db, scope));
 
+/** The settings that decide what can be captured, and how. */
+const SETTINGS = [
+  'compression_wal_markers',
+  'compressed_direct_batch_delete',
+  'event_triggers',
+  'chunk_auto_publication',
+  'direct_compress_copy',
+  'direct_compress_insert',
+].map((name) => `current_setting('timescaledb.enable_${name}', true)`);
+
+type Moment = { snapshot: string; lsn: string; settings: string; timescale: string | null };
+
 const MOMENT = `
-  SELECT pg_current_snapshot()::text AS snapshot, pg_current_wal_lsn() AS lsn,
+  SELECT pg_current_snapshot()::text AS snapshot, pg_current_wal_lsn() AS lsn, concat(${SETTINGS}) AS settings,
     (SELECT extversion FROM pg_extension WHERE extname = 'timescaledb') AS timescale`;
 
 /** Keeps a view current, and the directory in step with it. */
@@ -63,6 +75,7 @@ export class Survey {
   readonly #scope: Scope;
   readonly #listeners: ((view: View, differences: Differences, at: bigint) => void)[] = [];
   #view: View | null = null;
+  #settings: string | null = null;
   #snapshot = '';
   #visibility: Visibility | null = null;
   #fingerprint = '';
@@ -118,13 +131,11 @@ export class Survey {
 
   async #look(db: Queryable): Promise<void> {
     const { server, selection } = this.#scope;
-    const { snapshot, lsn, timescale } = await one<{ snapshot: string; lsn: string; timescale: string | null }>(
-      db,
-      MOMENT,
-    );
-    if (timescale !== server.timescale) {
-      const remedy = 'Hypertail reconnects to read its catalog afresh.';
-      throw new HypertailError(`TimescaleDB is now ${timescale ?? 'removed'}`, { remedy, retryable: true });
+    const { snapshot, lsn, settings, timescale } = await one<Moment>(db, MOMENT);
+    this.#settings ??= settings;
+    if (timescale !== server.timescale || settings !== this.#settings) {
+      const news = timescale === server.timescale ? 'has other settings now' : `is now ${timescale ?? 'removed'}`;
+      throw new HypertailError(`TimescaleDB ${news}`, { remedy: 'Its catalog is read afresh.', retryable: true });
     }
     if (snapshot === this.#snapshot) return;
     const current = await fingerprint(db, server, Membership.watched(server));

@@ -12,11 +12,18 @@ export const batchColumns = (relation: RelationMessage, details: Details): LiveC
 /** A column of nulls, which the server's function refuses to expand. */
 const ALL_NULL = 'Bg==';
 
+const DATA = '_timescaledb_internal.compressed_data';
+
+/** There are no arrays of arrays, so a column of arrays needs the function that 2.29 added. */
+const valuesSql = (parameter: string, type: string, count: number) =>
+  type.endsWith('[]')
+    ? `SELECT decompressed.value FROM (SELECT ${parameter}::${DATA} AS value, ${count} AS ${BATCH_COUNT_COLUMN}) AS batch,
+        _timescaledb_functions.decompress_batch(batch) AS decompressed (value ${type})`
+    : `SELECT unnest(_timescaledb_functions.compressed_data_to_array(${parameter}::${DATA}, NULL::${type})) AS value`;
+
 /** `format` prints a value as the stream does, which a cast to text does not for every type. */
-const valuesSql = (parameter: number, type: string) => `ARRAY(
-  SELECT CASE WHEN num_nulls(value) = 0 THEN format('%s', value) END FROM (
-    SELECT unnest(_timescaledb_functions.compressed_data_to_array(
-      $${parameter}::_timescaledb_internal.compressed_data, NULL::${type})) AS value) AS batch)`;
+const textsSql = (values: string) =>
+  `ARRAY(SELECT CASE WHEN num_nulls(value) = 0 THEN format('%s', value) END FROM (${values}) AS expanded)`;
 
 export async function expandBatch(
   db: Queryable,
@@ -33,7 +40,10 @@ export async function expandBatch(
     const { type: stored, text } = cell(name);
     return stored !== type && text !== null && text !== ALL_NULL;
   });
-  const selects = compressed.map(({ typeSql }, index) => `${valuesSql(index + 1, typeSql)} AS "${index}"`);
+  const count = Number(cell(BATCH_COUNT_COLUMN).text);
+  const selects = compressed.map(
+    ({ typeSql }, index) => `${textsSql(valuesSql(`$${index + 1}`, typeSql, count))} AS "${index}"`,
+  );
   const texts = compressed.map(({ name }) => cell(name).text);
   const expanded = await one<Record<number, (string | null)[]>>(db, `SELECT ${selects.join(', ')}`, texts);
 
@@ -45,5 +55,5 @@ export async function expandBatch(
     const value = type === column.type ? text : text === ALL_NULL ? null : column.missing;
     return () => value;
   });
-  return Array.from({ length: Number(cell(BATCH_COUNT_COLUMN).text) }, (_, row) => readers.map((read) => read(row)));
+  return Array.from({ length: count }, (_, row) => readers.map((read) => read(row)));
 }

@@ -1,8 +1,8 @@
 /** Questions to the live catalog about how a chunk came to be as it is. */
 import { one, type Queryable, qualified, rows } from '../postgres/sql.ts';
 import { BATCH_COUNT_COLUMN } from './catalog-rows.ts';
-import { chunkRelationSql, chunkSlicesSql, type LiveChunk } from './inventory.ts';
-import { CATALOG_SCHEMA, type Server } from './server.ts';
+import type { LiveChunk } from './inventory.ts';
+import { CATALOG_SCHEMA } from './server.ts';
 
 /** The status of each of these chunks whose catalog row was last changed by this transaction. */
 export async function statusSetBy(db: Queryable, xid: number, chunks: readonly number[]): Promise<Map<number, number>> {
@@ -11,24 +11,21 @@ export async function statusSetBy(db: Queryable, xid: number, chunks: readonly n
   return new Map(found.map(({ id, status }) => [id, status]));
 }
 
-export interface Split {
-  /** The chunk that the rows came from. */
-  parent: number;
-  xid: number;
-}
+const RETYPED = `
+  SELECT name FROM unnest($1::text[]) AS name WHERE NOT EXISTS (
+    SELECT FROM pg_attribute WHERE attrelid = ANY ($2::oid[]) AND attname = name AND age(xmin) >= age($3::xid))`;
 
-/** Which of these chunks were split off an older one: the transaction that made them also shortened their neighbour. */
-export async function splitsOf(db: Queryable, server: Server, chunks: readonly number[]): Promise<Map<number, Split>> {
-  const made = `
-    SELECT c.oid, s.dimension_id, s.range_start, s.range_end, s.xmin AS sliced, i.xmin AS made
-    FROM ${CATALOG_SCHEMA}.chunk k ${chunkRelationSql(server)} ${chunkSlicesSql(server)}
-    JOIN pg_inherits i ON i.inhrelid = c.oid`;
-  const sql = `
-    SELECT born.oid, parent.oid AS parent, born.made::text::int8::float8 AS xid FROM (${made}) born
-    JOIN (${made}) parent ON parent.dimension_id = born.dimension_id AND parent.range_end = born.range_start
-    WHERE born.oid = ANY ($1::oid[]) AND parent.sliced = born.made AND NOT parent.made = born.made`;
-  const found = await rows<Split & { oid: number }>(db, sql, [chunks]);
-  return new Map(found.map(({ oid, parent, xid }) => [oid, { parent, xid }]));
+/**
+ * Those of these columns that may have had another type when `xid` wrote or deleted a batch. Expanding a batch as the
+ * wrong type could crash the server. `relations` are the table's root and the batches' relation.
+ */
+export async function possiblyRetyped(
+  db: Queryable,
+  columns: readonly string[],
+  relations: readonly number[],
+  xid: number,
+): Promise<string[]> {
+  return (await rows<{ name: string }>(db, RETYPED, [columns, relations, xid])).map(({ name }) => name);
 }
 
 export interface BatchCensus {

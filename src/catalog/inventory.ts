@@ -21,7 +21,16 @@ export interface LiveChunk extends Relation {
   estimatedRows: number;
   /** Where its compressed batches are. */
   compressed: Relation | null;
+  /** The transactions that made it, and that last changed its span. */
+  madeBy: number;
+  slicedBy: number;
 }
+
+/** The chunk that this one was split off: the transaction that made it also shortened its neighbour. */
+export const splitParent = ({ hypertable, chunks }: LiveTable, { span, madeBy }: LiveChunk): LiveChunk | undefined =>
+  hypertable?.dimensions.length === 1
+    ? chunks.find((other) => other.slicedBy === madeBy && other.madeBy !== madeBy && other.span.end === span.start)
+    : undefined;
 
 export interface LiveTable extends QualifiedName {
   kind: TableKind;
@@ -122,13 +131,13 @@ const PLAIN_TABLES = `
   ORDER BY c.oid`;
 
 /** Joins the catalog's chunk `k` to its relation `c`. */
-export const chunkRelationSql = (server: Server): string =>
+const chunkRelationSql = (server: Server): string =>
   hasColumn(server, 'chunk', 'relid')
     ? 'JOIN pg_class c ON c.oid = k.relid'
     : joinByName('c', 'k.schema_name', 'k.table_name');
 
 /** Joins the catalog's chunk `k` to its slices `s`. */
-export const chunkSlicesSql = (server: Server): string =>
+const chunkSlicesSql = (server: Server): string =>
   hasColumn(server, 'dimension_slice', 'chunk_id')
     ? `JOIN ${CATALOG_SCHEMA}.dimension_slice s ON s.chunk_id = k.id`
     : `JOIN ${CATALOG_SCHEMA}.chunk_constraint kc ON kc.chunk_id = k.id
@@ -141,7 +150,8 @@ function chunksSql(server: Server): string {
   const compressedRows = `SELECT numrows_pre_compression FROM ${CATALOG_SCHEMA}.compression_chunk_size WHERE chunk_id = k.id`;
   return `
     SELECT k.id, k.hypertable_id AS hypertable, k.status, s.range_start AS start, s.range_end AS end,
-      ${relationSql('c')} AS relation,
+      ${relationSql('c')} AS relation, s.xmin::text::float8 AS "slicedBy",
+      (SELECT xmin::text::float8 FROM pg_inherits WHERE inhrelid = c.oid LIMIT 1) AS "madeBy",
       CASE WHEN k.status <> 0 THEN (SELECT ${relationSql('z')} FROM ${compressed}) END AS compressed,
       coalesce(CASE WHEN k.status <> 0 THEN (${compressedRows}) END, greatest(c.reltuples, 0))::float8 AS rows
     FROM ${CATALOG_SCHEMA}.chunk k ${chunkRelationSql(server)} ${chunkSlicesSql(server)}
@@ -150,7 +160,7 @@ function chunksSql(server: Server): string {
     ORDER BY s.range_start, k.id`;
 }
 
-interface ChunkRow extends Pick<LiveChunk, 'id' | 'hypertable' | 'status' | 'compressed'> {
+interface ChunkRow extends Pick<LiveChunk, 'id' | 'hypertable' | 'status' | 'compressed' | 'madeBy' | 'slicedBy'> {
   relation: Relation;
   start: string;
   end: string;
@@ -173,6 +183,8 @@ export async function loadChunks(
     span: { start: BigInt(row.start), end: BigInt(row.end) },
     estimatedRows: row.rows,
     compressed: row.compressed,
+    madeBy: row.madeBy,
+    slicedBy: row.slicedBy,
   }));
 }
 

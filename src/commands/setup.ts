@@ -25,10 +25,12 @@ export async function setup(setting: Setting, options: SetupOptions): Promise<st
     const script = await setupScript(scope, await viewOf(scope), options);
     return options.apply ? apply(setting, scope, script, options) : print(scope, script, options);
   });
+  if (printed) return printed;
   // A new connection has the new settings.
-  return (
-    printed ?? withDatabase(setting, async (scope) => `Setup is done.\n\n${reportTables(scope, await viewOf(scope))}`)
-  );
+  return withDatabase(setting, async (scope) => {
+    await publishExisting(setting, scope);
+    return `Setup is done.\n\n${reportTables(scope, await viewOf(scope))}`;
+  });
 }
 
 const ownerSql = ({ names }: Connected, role: string | undefined) =>
@@ -64,7 +66,6 @@ async function apply(setting: Setting, scope: Connected, script: Script, { role 
     const identity = { systemId: await clusterOf(scope), streamedFrom: null };
     const creating = { ...setting, config: withSlotCreation(setting) };
     await claimSlot(creating, scope, await standingOf(setting, scope), identity, patient);
-    await publishFirstSelection(setting, scope);
     return null;
   } finally {
     sever(patient);
@@ -77,7 +78,7 @@ const withSlotCreation = ({ config }: Setting): Setting['config'] => ({
 });
 
 /** Publishes what exists, which the streaming role may not own. A change of patterns is left to the next start. */
-async function publishFirstSelection({ slot, log }: Setting, scope: Connected): Promise<void> {
+async function publishExisting({ slot, log }: Setting, scope: Connected): Promise<void> {
   const own = notesOf(await readNotes(scope.database, scope.names), slot);
   const survey = new Survey(scope);
   const publisher = new Publisher(scope, survey, slot, log);

@@ -55,6 +55,10 @@ export function postgresFailure(error: unknown, doing: string): HypertailError {
   const message = `${doing}: ${messageOf(error)}`;
   const fatal = (remedy: string) => new HypertailError(message, { remedy, cause: error });
   const code = sqlState(error);
+  if (message.includes('requires a valid client certificate'))
+    return fatal('Set sslcert and sslkey in postgresql.connection.');
+  if (message.includes('does not support SSL'))
+    return fatal('Turn TLS on at the server, or lower sslmode in postgresql.connection.');
   const remedy = code && (REMEDIES[code] ?? REMEDIES[code.slice(0, 2)]);
   if (remedy) return fatal(remedy);
   if (messageOf(error).startsWith('SASL:')) return fatal('Set postgresql.password or PGPASSWORD.');

@@ -1,8 +1,7 @@
 /** Works out the copies that are owed for relations that were not published from their first row. */
 import type { Differences } from '../../catalog/directory.ts';
-import { countBatches, splitsOf } from '../../catalog/evidence.ts';
-import type { LiveTable } from '../../catalog/inventory.ts';
-import { timescaleFrom } from '../../catalog/server.ts';
+import { countBatches } from '../../catalog/evidence.ts';
+import { type LiveTable, splitParent } from '../../catalog/inventory.ts';
 import { displayName } from '../../catalog/table.ts';
 import { boundText, without } from '../../catalog/time.ts';
 import type { Gap } from '../../ops/status.ts';
@@ -21,21 +20,15 @@ export interface Owed {
   step?: Step;
 }
 
-export async function lateDebts({ database, server }: Scope, view: View, steps: readonly Step[]): Promise<Owed[]> {
-  const chunks = steps.flatMap(({ chunk, table }) =>
-    chunk && table.hypertable?.dimensions.length === 1 ? [chunk.oid] : [],
-  );
-  const canSplit = server.fullEdition && timescaleFrom(server, 20) && chunks.length > 0;
-  const splits = canSplit ? await splitsOf(database, server, chunks) : null;
+export function lateDebts(view: View, steps: readonly Step[]): Owed[] {
   return steps.map((step) => {
     const { table, chunk, relation } = step;
     const id = `late-${relation.oid}`;
     if (!chunk) return { table, step, debt: newDebt(id, table, 'late', piecesOf(table, false)) };
-    const split = splits?.get(chunk.oid);
-    const parent = table.chunks.find(({ oid }) => oid === split?.parent);
-    const moved = split && parent && !steps.some((other) => other.chunk === parent) && view.membership.placeOf(parent);
+    const parent = splitParent(table, chunk);
+    const moved = parent && !steps.some((other) => other.chunk === parent) && view.membership.placeOf(parent);
     const debt = newDebt(id, table, 'late', [pieceOf(table, chunk, Boolean(moved))]);
-    return { table, step, debt: { ...debt, chunk: chunk.id, ...(moved && { newerThan: split.xid }) } };
+    return { table, step, debt: { ...debt, chunk: chunk.id, ...(moved && { newerThan: chunk.madeBy }) } };
   });
 }
 

@@ -145,9 +145,9 @@ export async function ensurePublications(
   return made;
 }
 
-/** It may not name the schemas of what it uses. */
+/** It may not name the schemas of what it uses, and it does not quote the role's name. */
 async function callClassicFunction(db: Queryable, name: string, { main }: PublicationNames, { role }: Server) {
   await db.query('SET LOCAL search_path = pg_catalog, public');
-  await db.query(`SELECT ${name}($1, $2)`, [main, role]);
+  await db.query(`SELECT ${name}($1, $2)`, [main, identifier(role)]);
   await db.query('SET LOCAL search_path = pg_catalog');
 }

@@ -132,7 +132,7 @@ export class Publisher {
     );
     const merged = [...this.#merged];
     if (late.length + merged.length === 0) return;
-    const owed = await lateDebts(this.#scope, view, late);
+    const owed = lateDebts(view, late);
     await recordDebts(this.#scope, [...owed, ...merged], (slot, { step }) =>
       slot === this.#slot ? !(step && this.#isBaseline(step)) : Boolean(step),
     );

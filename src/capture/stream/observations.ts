@@ -1,5 +1,5 @@
 import type { Chunk, Differences } from '../../catalog/directory.ts';
-import { CHUNK_STATUS } from '../../catalog/inventory.ts';
+import { CHUNK_STATUS, type LiveChunk, splitParent } from '../../catalog/inventory.ts';
 import { overlaps } from '../../catalog/time.ts';
 import type { Observation } from '../notes.ts';
 import type { View } from '../survey.ts';
@@ -25,10 +25,12 @@ export class Observations {
   ): boolean {
     if (view.membership.catalogStreamed) return false;
     // A published chunk in its place is a merge, or has rows that may have been sent already.
-    const isReplaced = ({ source, span }: Chunk) =>
-      view.selected
-        .get(source.oid)
-        ?.chunks.some((other) => span && overlaps(other.span, span) && view.membership.placeOf(other));
+    const isReplaced = ({ source, span }: Chunk) => {
+      const table = view.selected.get(source.oid);
+      const holdsOlderRows = (other: LiveChunk) =>
+        view.membership.placeOf(other) || (table && splitParent(table, other));
+      return table?.chunks.some((other) => span && overlaps(other.span, span) && holdsOlderRows(other));
+    };
     const dropped = vanished.filter((chunk) => chunk.span && !this.#truncated.has(chunk) && !isReplaced(chunk));
     const flipped = restated.filter(({ chunk, before }) => (chunk.status ^ before) & CHUNK_STATUS.compressed);
     const latest = this.all.at(-1)?.at ?? 0n;

@@ -1,5 +1,6 @@
 import { batchColumns, expandBatch } from '../../catalog/batches.ts';
 import type { Source } from '../../catalog/directory.ts';
+import { possiblyRetyped } from '../../catalog/evidence.ts';
 import { asWritten, type Shape, type Shapes } from '../../catalog/shapes.ts';
 import { displayName, type Table } from '../../catalog/table.ts';
 import { messageOf } from '../../errors.ts';
@@ -133,6 +134,12 @@ export class RowSender {
     const details = await shapes.details(source, xid);
     const columns = batchColumns(route.relation, details);
     if (columns.length === 0) return missed('their table has been dropped since');
+    const names = columns.map(({ name }) => name);
+    const [changed] = [
+      ...details.primaryKey.filter((name) => !names.includes(name)),
+      ...(await possiblyRetyped(scope.database, names, [source.oid, route.relation.oid], xid)),
+    ];
+    if (changed) return missed(`the column ${changed} has been altered since`);
     try {
       const rows = await expandBatch(scope.database, route.relation, after ?? before ?? [], columns);
       const written = asWritten(details, columns);
