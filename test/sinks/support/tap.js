@@ -7,14 +7,18 @@ import { onTestFinished } from 'vitest';
  * A proxy for one test that loses the end of a write, as a crash does. After `crashAt(text)` it forwards what the
  * client sends up to that text, then hangs up; the promise resolves when the server has hung up in turn.
  * After `slowDown(bytes, ms)` the server's answers pass in pieces of that size, with that pause after each.
+ * After `holdAt(text)` a connection on which the server sends that text carries no more of its answers.
  */
 export async function tap(host, port) {
-  let crash, pace;
+  let crash, pace, hold;
   const server = createServer({ noDelay: true }, (client) => {
     const upstream = connect({ host, port, noDelay: true });
-    let tail = '';
+    let [tail, answered, isHeld] = ['', '', false];
     for (const socket of [client, upstream]) socket.on('error', () => {});
     async function answer(bytes) {
+      if (hold) answered = answered.slice(-hold.length) + bytes.toString('latin1');
+      isHeld ||= hold && answered.includes(hold);
+      if (isHeld) return;
       if (!pace) return client.write(bytes);
       upstream.pause();
       for (let at = 0; at < bytes.length; at += pace.bytes) {
@@ -41,7 +45,11 @@ export async function tap(host, port) {
   await once(server.listen(0, '127.0.0.1'), 'listening');
   onTestFinished(() => void server.close());
   return {
+    port: server.address().port,
     address: `127.0.0.1:${server.address().port}`,
+    holdAt(text) {
+      hold = text;
+    },
     slowDown(bytes, ms) {
       pace = { bytes, ms };
     },
