@@ -69,7 +69,7 @@ services:
   hypertail:
     <<: *hypertail
     restart: unless-stopped
-    stop_grace_period: 60s
+    stop_grace_period: 15s
     ports: ["127.0.0.1:8081:8081"]
     depends_on:
       setup: { condition: service_completed_successfully }

@@ -53,7 +53,6 @@ spec:
       automountServiceAccountToken: false
       # Service links are variables such as POSTGRESQL_PORT, and variables set configuration keys.
       enableServiceLinks: false
-      terminationGracePeriodSeconds: 60
       securityContext:
         runAsNonRoot: true
         seccompProfile: { type: RuntimeDefault }

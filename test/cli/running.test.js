@@ -6,25 +6,19 @@ import { expect, onTestFinished, test } from 'vitest';
 import { saved } from '../config/support.js';
 import { samplesIn } from '../ops/support.js';
 import { launch, scratchFolder, withUrl } from '../rig/index.js';
-import { command, compiled, hypertail, testDatabase, uniqueName, waitFor } from '../support/index.js';
-import { createMetrics, expectRefusal, SECRET, streaming } from './support.js';
-
-async function metricsDatabase() {
-  const database = await testDatabase('new');
-  await createMetrics(database);
-  return database;
-}
+import { command, compiled, hypertail, uniqueName, waitFor } from '../support/index.js';
+import { expectRefusal, metricsDatabase, SECRET, streaming } from './support.js';
 
 async function get(streamer, path) {
   const response = await fetch(streamer.url + path);
   return { code: response.status, body: await response.text() };
 }
 
-/** Holds a port, unless something else does already. */
+/** Holds a port. Another test's streamer may have it for a moment, and another program for good. */
 async function occupy(port) {
-  const server = createServer().listen(port, '127.0.0.1');
+  const server = createServer();
   onTestFinished(() => server.close());
-  await once(server, 'listening').catch((error) => expect(error.code).toBe('EADDRINUSE'));
+  await waitFor(() => once(server.listen(port, '127.0.0.1'), 'listening'), { timeoutMs: 3000 }).catch(() => {});
   return server.address()?.port;
 }
 
@@ -68,12 +62,12 @@ test('the routes tell what happened, and neither they nor the fullest log hold a
 
   const metrics = await streamer.until(async () => {
     const samples = samplesIn((await get(streamer, '/metrics')).body);
-    return samples.hypertail_sink_messages_total === 3 && samples.hypertail_retained_wal_bytes > 0 && samples;
+    const caughtUp = samples.hypertail_sink_messages_total === 3 && samples.hypertail_lag_seconds === 0;
+    return caughtUp && samples.hypertail_retained_wal_bytes > 0 && samples;
   });
   expect(metrics).toMatchObject({
     hypertail_ready: 1,
     hypertail_sink_available: 1,
-    hypertail_lag_seconds: 0,
     hypertail_largest_transaction_changes: 3,
     'hypertail_events_total{table="public.metrics",op="insert"}': 2,
     'hypertail_events_total{table="public.metrics",op="delete"}': 1,

@@ -1,5 +1,5 @@
 import { expect } from 'vitest';
-import { command, uniqueName } from '../support/index.js';
+import { command, testDatabase, uniqueName } from '../support/index.js';
 
 export const SECRET = 'hunter2';
 
@@ -23,6 +23,12 @@ export const createMetrics = (database) =>
     CREATE TABLE metrics (id int PRIMARY KEY, device text, value float8);
     SELECT create_hypertable('metrics', 'id', chunk_time_interval => 1000000);
     INSERT INTO metrics VALUES (0)`);
+
+export async function metricsDatabase() {
+  const database = await testDatabase('new');
+  await createMetrics(database);
+  return database;
+}
 
 /** Runs the program and asserts that it ends with one plain message: cause, then remedy. */
 export async function expectRefusal({ config, args = [], env, code = 1, says }) {
