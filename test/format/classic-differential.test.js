@@ -1,7 +1,8 @@
 import { Redis } from 'ioredis';
 import { expect, onTestFinished, test } from 'vitest';
+import { OWN_PREFIX } from '../../src/postgres/writers.ts';
 import { GiveUp, launch, redis, uniqueName, waitFor } from '../rig/index.js';
-import { configFile } from '../support/index.js';
+import { configFile, testDatabase } from '../support/index.js';
 import {
   CLASSIC_DIFFERENCES,
   CLOCKS_AND_VERSIONS,
@@ -22,6 +23,7 @@ import {
 } from './support/operations.js';
 import { fillTypeTables, TYPES } from './support/samples.js';
 import {
+  CREATE_THE_END,
   databaseWithTypes,
   parseEvent,
   sampleOf,
@@ -39,7 +41,8 @@ const types = TYPES.filter(({ type }) => !UNSUPPORTED_TYPES.test(type)).map((eac
   ...each,
   skips: (literal) => isDropped(each.type, literal),
 }));
-const others = { ...OTHERS, ...TOASTS, ...EXISTING };
+// The classic tool drops a numeric that is beyond a double, as any in TOAST storage is.
+const { toast_numeric, ...others } = { ...OTHERS, ...TOASTS };
 const tables = [...types.map(({ table }) => table), ...Object.values(TWINS), ...Object.keys(others)];
 
 /** One of the server's numbered databases, so that both programs can use the same topics. */
@@ -59,7 +62,11 @@ async function redisSink(prefix, database) {
   return {
     sink: { type: 'redis', tombstone: true, redis: { address: `${host}:${port}`, database } },
     count: (table) => client.xlen(`${prefix}.public.${table}`),
-    events: async () => (await Promise.all((await topics()).map(eventsOf))).flat(),
+    // The classic tool passes on the logical messages that Hypertail writes for itself.
+    events: async () =>
+      (await Promise.all((await topics()).map(eventsOf)))
+        .flat()
+        .filter(({ key }) => key.payload?.prefix !== OWN_PREFIX),
   };
 }
 
@@ -75,54 +82,80 @@ async function startClassic(database, options) {
       log += text;
     });
   }
-  const until = (what, condition) =>
-    waitFor(
-      () => {
-        if (child.exitCode !== null) throw new GiveUp(`The classic tool ended:\n${log.slice(-3000)}`);
-        return condition();
-      },
-      { what },
-    );
+  const until = (what, condition) => {
+    const check = () => {
+      if (child.exitCode !== null) throw new GiveUp('The classic tool ended');
+      return condition();
+    };
+    return waitFor(check, { what }).catch((error) => {
+      throw new Error(`${error.message}\n${log.slice(-3000)}`);
+    });
+  };
   const streaming = `SELECT FROM pg_stat_replication JOIN pg_replication_slots ON active_pid = pid
     WHERE slot_name = $1 AND state IN ('catchup', 'streaming')`;
   const slot = config.postgresql.replicationslot.name;
-  await until('the classic tool to stream', async () => (await database.rows(streaming, [slot])).length > 0);
+  const isStreaming = async () => (await database.rows(streaming, [slot])).length > 0;
+  if (!options.snapshot) await until('the classic tool to stream', isStreaming);
   return { until };
 }
 
-test.skipIf(!BINARY)(
-  'every type and operation gives the classic tool’s event, apart from the listed differences',
-  async () => {
-    const database = await databaseWithTypes({ types });
-    onTestFinished(() => database.drop());
-    await database.query(CREATE_TWINS + createAll(others));
-    const prefix = uniqueName();
-    const [ours, theirs] = [await redisSink(prefix, 1), await redisSink(prefix, 2)];
-    const options = { tables, hypertables: Object.keys(TWINS), snapshot: 'initial_only', prefix };
-    const streamer = await stream(database, { ...options, sink: ours.sink });
-    const classic = await startClassic(database, { ...options, sink: theirs.sink });
-    const bothHave = async (table, count) => {
+/** Starts both programs. `bothHave` waits for a table's events, and `compare` adds all so far to a comparison. */
+async function startBoth(database, options) {
+  const prefix = uniqueName();
+  const [ours, theirs] = [await redisSink(prefix, 1), await redisSink(prefix, 2)];
+  const streamer = await stream(database, { ...options, prefix, sink: ours.sink });
+  const classic = await startClassic(database, { ...options, prefix, sink: theirs.sink });
+  return {
+    async bothHave(table, count) {
       await streamer.until(async () => (await ours.count(table)) >= count);
       await classic.until(`${count} events of ${table}`, async () => (await theirs.count(table)) >= count);
-    };
-    await bothHave('existing_2', 2);
+    },
+    compare: async (comparison) => comparison.add(await ours.events(), await theirs.events(), sampleOf),
+  };
+}
 
-    for (const table of Object.entries(TWINS).flat()) {
-      const [first, ...rest] = twinChanges(table);
-      // The classic tool copies a new chunk, and would fold later changes into the copy.
-      await database.query(first);
-      await bothHave(table, 2);
-      for (const statement of rest) await database.query(statement);
-    }
-    for (const statement of [fillTypeTables(types), ...MESSAGES, ...changesOf(others)]) await database.query(statement);
-    await writeTheEnd(database);
-    await bothHave(THE_END, 1);
+async function compareChanges(comparison) {
+  const database = await databaseWithTypes({ types });
+  onTestFinished(() => database.drop());
+  await database.query(CREATE_TWINS + createAll(others));
+  const { bothHave, compare } = await startBoth(database, { tables, hypertables: Object.keys(TWINS) });
+  for (const table of Object.entries(TWINS).flat()) {
+    const [first, ...rest] = twinChanges(table);
+    // The classic tool copies a new chunk, and would fold later changes into the copy.
+    await database.query(first);
+    await bothHave(table, 2);
+    for (const statement of rest) await database.query(statement);
+  }
+  for (const statement of [fillTypeTables(types), ...MESSAGES, ...changesOf(others)]) await database.query(statement);
+  await writeTheEnd(database);
+  await bothHave(THE_END, 1);
+  await compare(comparison);
+}
 
-    const comparison = new Comparison({ ignored: CLOCKS_AND_VERSIONS, listed: CLASSIC_DIFFERENCES });
-    comparison.add(await ours.events(), await theirs.events(), sampleOf);
-    console.info(`timescaledb-event-streamer: ${comparison.compared} events compared, ${comparison.equal} equal`);
-    expect(comparison.unexplained.slice(0, 20)).toEqual([]);
-    expect(comparison.stale).toEqual([]);
-    expect(comparison.compared).toBeGreaterThan(400);
-  },
-);
+/** Apart from the changes, since the classic tool's snapshot fails on their tables, and it does not stream after this one. */
+async function compareSnapshots(comparison) {
+  const database = await testDatabase('old');
+  await database.query(`${CREATE_THE_END} ${createAll(EXISTING)}
+    CREATE TABLE m (time timestamptz PRIMARY KEY, value float8);
+    SELECT create_hypertable('m', 'time');
+    INSERT INTO m VALUES ('2024-01-01', 1.5), ('2024-06-01', NULL)`);
+  await writeTheEnd(database);
+  const options = { tables: Object.keys(EXISTING), hypertables: ['m'], snapshot: 'initial_only' };
+  const { bothHave, compare } = await startBoth(database, options);
+  for (const table of [...options.tables, 'm', THE_END]) {
+    await bothHave(table, (await database.rows(`SELECT FROM ${table}`)).length);
+  }
+  await compare(comparison);
+}
+
+const OPTIONS = { skip: !BINARY, timeout: 300_000 };
+
+test('every type and operation gives the classic tool’s event, or a listed difference', OPTIONS, async () => {
+  const comparison = new Comparison({ ignored: CLOCKS_AND_VERSIONS, listed: CLASSIC_DIFFERENCES });
+  await compareChanges(comparison);
+  await compareSnapshots(comparison);
+  console.info(`timescaledb-event-streamer: ${comparison.compared} events compared, ${comparison.equal} equal`);
+  expect(comparison.unexplained.slice(0, 20)).toEqual([]);
+  expect(comparison.stale).toEqual([]);
+  expect(comparison.compared).toBeGreaterThan(400);
+});

@@ -95,3 +95,13 @@ test.each([
   const [{ value }] = (await formatOf({})).messages(insert(tableOf('t', { v: { type } }), [text]));
   expect(value).toContain(`"after":{"v":${json}}`);
 });
+
+test.each([
+  ["nextval('public.t_id_seq'::regclass)", "nextval('t_id_seq'::regclass)"],
+  ["public.f('public.ok'::public.mood)", "f('public.ok'::mood)"],
+  ['republic."public.f"()', 'republic."public.f"()'],
+])('the default %s is declared as %s', async (defaultExpression, declared) => {
+  const table = tableOf('t', { v: { type: builtIn('text'), defaultExpression } });
+  const [{ value }] = (await formatOf({ schemas: true })).events(insert(table, ['']));
+  expect(value.schema.fields[1].fields[0].default).toBe(declared);
+});

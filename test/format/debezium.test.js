@@ -2,6 +2,7 @@ import { afterAll, beforeAll, expect, test } from 'vitest';
 import { Comparison, differences, groupBy, parseExactly } from './support/compare.js';
 import { startDebezium } from './support/debezium.js';
 import { CLOCKS_AND_VERSIONS, DEBEZIUM_DIFFERENCES } from './support/debezium-differences.js';
+import { change, formatOf, tableOf } from './support/direct.js';
 import { askJava, DEBEZIUM_VERSION } from './support/java.js';
 import {
   CREATE_TWINS,
@@ -36,7 +37,8 @@ const TIMES_AND_MORE = /_(date|time|interval|numeric|money|price|bytea|hstore)/;
 const RUNS = {
   defaults: { tables: [...new Set([...VALUE_TABLES, ...OPERATION_TABLES])], debezium: {} },
   operations: {
-    tables: [...OPERATION_TABLES, ...Object.keys(EXISTING)],
+    // Debezium marks no row as the `first` when its first table is empty.
+    tables: [...Object.keys(EXISTING), ...OPERATION_TABLES],
     snapshot: 'initial_only',
     heartbeat: { interval: 500 },
     debezium: { transactions: true, placeholder: 'left as it was' },
@@ -183,7 +185,11 @@ test('what Debezium loses is kept', () => {
 });
 
 test('Kafka Connect’s JsonConverter reads every key and value, and writes back the same', async () => {
-  const events = [...Object.values(ours).flat(), ...twins];
+  const dropped = (range) =>
+    change('chunk_dropped', { table: tableOf('t', { n: 'int8' }), chunk: { schema: 's', name: 'c' }, range });
+  const format = await formatOf({ format: 'debezium', schemas: true });
+  const chunkEvents = format.messages(dropped(null), dropped({ column: 'n', start: null, end: '10' }));
+  const events = [...Object.values(ours).flat(), ...twins, ...chunkEvents];
   const texts = [...new Set(events.flatMap(({ key, value }) => [key, value]))].filter((text) => text !== null);
   const results = await askJava('ReadConnect', texts);
   console.info(`JsonConverter: ${results.length} distinct keys and values read`);
@@ -192,6 +198,6 @@ test('Kafka Connect’s JsonConverter reads every key and value, and writes back
   const changed = results.flatMap(({ written }, index) =>
     differences(parseExactly(texts[index]), parseExactly(written)),
   );
-  // It reads the special floats, which it writes as strings itself, as zero.
-  expect(changed.filter(({ ours, theirs }) => !(/^(NaN|-?Infinity)$/.test(ours) && theirs === 0))).toEqual([]);
+  // It reads the special floats, which it writes as strings itself, as zero, and so a negative zero.
+  expect(changed.filter(({ ours, theirs }) => !(/^(NaN|-?Infinity|0)$/.test(ours) && theirs === 0))).toEqual([]);
 });

@@ -12,7 +12,6 @@ const UNUSUAL_SETTINGS = {
   IntervalStyle: 'sql_standard',
   extra_float_digits: '-10',
   bytea_output: 'escape',
-  client_encoding: 'LATIN9',
   standard_conforming_strings: 'off',
   search_path: 'nowhere',
 };

@@ -32,12 +32,18 @@ export const CHUNK_FIELD = {
   ],
 };
 
+const QUOTED_OR_PUBLIC = /'[^']*'(?:::regclass)?|"[^"]*"|(?<![\w.])public\./g;
+
+/** As PostgreSQL prints an expression under its usual search path, where ours names every schema. */
+const withoutPublic = (sql: string) =>
+  sql.replace(QUOTED_OR_PUBLIC, (part) => (part === 'public.' ? '' : part.replace(/^'public\.(?=.*regclass$)/, "'")));
+
 /** The default's SQL text, read as a boolean or a number if it can be: `DEFAULT 1` is `true`. */
 function defaultOf(sql: string | null): unknown {
   if (sql === null) return undefined;
   if (sql === '1' || sql === 'true') return true;
   if (sql === '0' || sql === 'false') return false;
-  return /^(?:0|[1-9]\d*)(?:\.\d+)?$/.test(sql) ? new RawJson(sql) : sql;
+  return /^(?:0|[1-9]\d*)(?:\.\d+)?$/.test(sql) ? new RawJson(sql) : withoutPublic(sql);
 }
 
 /** What the type modifier holds beyond the length. */

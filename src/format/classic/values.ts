@@ -151,7 +151,7 @@ function rangeCodec(kind: 'range' | 'multirange', subtype: PgType): ClassicCodec
 function arrayCodec({ schema, encode }: ClassicCodec, delimiter: string): ClassicCodec {
   const print = (item: Elements[number]): string =>
     item === null ? 'null' : typeof item === 'string' ? encode(item) : `[${item.map(print).join(',')}]`;
-  return codec('array', (text) => print(parseArray(text, delimiter)), { valueSchema: schema });
+  return codec('array', (text) => print(parseArray(text, delimiter)), { valueSchema: { ...schema, index: 0 } });
 }
 
 function compositeCodec(attributes: readonly Attribute[]): ClassicCodec {

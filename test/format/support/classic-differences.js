@@ -3,7 +3,8 @@
 export const CLOCKS_AND_VERSIONS = /^value\.payload\.(ts_ms|source\.(ts_ms|version))$/;
 
 /** The classic tool does not start, or crashes, on a table with one of these. */
-export const UNSUPPORTED_TYPES = /^(money|citext|tsvector|pg_lsn|reading|\w+multirange|price)|^(label|series)\[]$/;
+export const UNSUPPORTED_TYPES =
+  /^(money|citext|\w*vector|\w+vec|pg_lsn|reading|\w+multirange|price)|^(label|series)\[]$/;
 
 /** It drops the event of such a value. */
 export const isDropped = (type, literal) =>

@@ -4,7 +4,7 @@ export const CLOCKS_AND_VERSIONS = /^value\.payload\.(ts_[mun]s|source\.version)
 
 const UNMAPPED =
   /^(xid|cid|pg_lsn|\w+multirange|stamp|reading)|^(money|name|xml|varbit.*|interval|point|label|price|series)\[]$/;
-const NULLED = /^(name|(bit\(\d+\)|lseg|box|path|polygon|line|circle)\[])$/;
+const NULLED = /^(name|((bit|sparsevec)\(\d+\)|lseg|box|path|polygon|line|circle)\[])$/;
 const VALUE = /^value\.payload\.after\.v\b/;
 const VALUE_SCHEMA = /^value\.schema\.fields\.(before|after)\.fields\.v\b/;
 const LOOSENED = /^value\.schema\.fields\.(before|after)\.fields\.\w+\.optional$/;
@@ -21,7 +21,7 @@ export const DEBEZIUM_DIFFERENCES = {
     event.value?.payload.unconverted &&
     (path.endsWith('.unconverted') || (LOOSENED.test(path) && ours) || (VALUE.test(path) && ours === null)),
   'any array may hold NULL': ({ type, literal, path, theirs }) =>
-    /^(mood|tsvector)\[]$/.test(type) &&
+    /^(mood|\w*vec(tor)?(\(\d\))?)\[]$/.test(type) &&
     (path.endsWith('.items.optional') || (literal?.includes('NULL') && theirs === null)),
   'NaN in a numeric array is kept where the mode can hold it': ({ type, literal, theirs }) =>
     type === 'numeric[]' && literal?.includes('NaN') && theirs === null,

@@ -1,3 +1,4 @@
+import { OWN_PREFIX } from '../../../src/postgres/writers.ts';
 import { GiveUp, uniqueName, waitFor } from '../../rig/index.js';
 import { startJava } from './java.js';
 import { THE_END } from './streams.js';
@@ -33,6 +34,7 @@ function propertiesOf(database, name, { tables, snapshot, debezium, heartbeat })
     'publication.autocreate.mode': 'disabled',
     'snapshot.mode': snapshot ? 'initial' : 'no_data',
     'skipped.operations': 'none',
+    'message.prefix.exclude.list': OWN_PREFIX,
     'record.processing.threads': '1',
     'heartbeat.interval.ms': String(heartbeat?.interval ?? 0),
     'table.include.list': [...tables, THE_END].map((table) => `public\\.${table}`).join(','),

@@ -1,6 +1,6 @@
 import pg from 'pg';
 
-export const EXTENSIONS = ['hstore', 'ltree', 'citext', 'postgis'];
+export const EXTENSIONS = ['hstore', 'ltree', 'citext', 'postgis', 'vector'];
 
 export const USER_TYPES = `
   CREATE TYPE mood AS ENUM ('sad', 'ok', 'so, so');
@@ -116,6 +116,9 @@ export const SCALARS = {
     'SRID=4326;GEOMETRYCOLLECTION(POINT(1 2),MULTILINESTRING((0 0,1 1)))',
   ],
   geography: ['POINT(-10 -20)'],
+  'vector(3)': ['[1,-2.5,0.1]', '[1e-07,0,3.4e38]'],
+  'halfvec(2)': ['[0.5,0.1]'],
+  'sparsevec(5)': ['{1:0.5,3:-2}/5', '{}/5'],
   tsvector: ['a fat cat'],
   pg_lsn: ['16/B374D848'],
   mood: ['ok', 'so, so'],

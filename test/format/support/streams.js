@@ -17,7 +17,8 @@ export async function databaseWithTypes({ types = TYPES, ...options } = {}) {
 
 const inPublic = (names) => names.map((name) => (name === '*' ? 'public.*' : `public."${name}"`));
 
-export function streamConfig(database, { tables = [], hypertables = [], snapshot = 'never', prefix = 'p', sink }) {
+export function streamConfig(database, options) {
+  const { tables = [], hypertables = [], snapshot = 'never', prefix = 'p', events = {}, sink } = options;
   const name = uniqueName();
   return {
     postgresql: {
@@ -28,7 +29,7 @@ export function streamConfig(database, { tables = [], hypertables = [], snapshot
       tables: { includes: inPublic([...tables, THE_END]) },
       events: { message: true },
     },
-    timescaledb: { hypertables: { includes: inPublic(hypertables) } },
+    timescaledb: { hypertables: { includes: inPublic(hypertables) }, events },
     topic: { prefix },
     sink,
   };
