@@ -13,6 +13,12 @@ import { KAFKA_SETTINGS } from './support/stage.js';
 
 const EVER = { start: '2025-01-01T00:00:00Z', end: '2026-01-01T00:00:00Z', group_by: 'service', aggregate: 'count' };
 
+const SCHEMAS = {
+  'the default columns': defaultColumns,
+  'Promscale with domains': () => promscale('domains'),
+  'Promscale with base types': () => promscale('base types'),
+};
+
 async function openPipeline({ edition, type, format, schema }) {
   const [source, store] = [await testDatabase(edition), await testDatabase(edition, { timescale: false })];
   await source.query(schema.ddl);
@@ -32,22 +38,23 @@ async function openPipeline({ edition, type, format, schema }) {
     return service;
   }
   const write = (steps) => source.query(changesOf(schema, steps).map(sqlOf).join(''));
-  return { source, config, spans, startService, write };
+  return { source, config, startService, write };
 }
 
 const countOf = async (service) => (await service.ask(EVER)).results.reduce((sum, { count }) => sum + count, 0);
 
 test.each([
-  ['kafka', 'debezium', 'the default columns', 'new', defaultColumns],
-  ['nats', 'classic', 'the default columns', 'old', defaultColumns],
-  ['kafka', 'classic', 'Promscale with domains', 'old', () => promscale('domains')],
-  ['nats', 'debezium', 'Promscale with base types', 'new', () => promscale('base types')],
-])('answers equal the source across kills and a snapshot: %s, %s, %s', async (type, format, _, edition, makeSchema) => {
-  const schema = makeSchema();
+  ['kafka', 'debezium', 'the default columns', 'requested', 'new'],
+  ['nats', 'classic', 'the default columns', 'initial', 'old'],
+  ['kafka', 'classic', 'Promscale with domains', 'initial', 'old'],
+  ['nats', 'debezium', 'Promscale with base types', 'requested', 'new'],
+])('answers equal the source across kills: %s, %s, %s, %s snapshot', async (type, format, name, snapshot, edition) => {
+  const schema = SCHEMAS[name]();
   const { source, config, startService, write } = await openPipeline({ edition, type, format, schema });
   const [unstreamed, first, second, third] = slices(randomHistory(11, 800), 200);
   // Only the snapshot can bring what is written now.
   await write(unstreamed);
+  if (snapshot === 'initial') config.postgresql.snapshot = { initial: 'initial_only' };
   await applySetup(config);
   let [streamer, service] = await Promise.all([hypertail(config), startService()]);
   await streamer.ready();
@@ -58,7 +65,7 @@ test.each([
   await write(second);
   [streamer, service] = await Promise.all([hypertail(config), startService()]);
   await streamer.ready();
-  for (const table of schema.tables) {
+  for (const table of snapshot === 'requested' ? schema.tables : []) {
     expect(await command(config, ['snapshot', `${table.schema}.${table.name}`])).toMatchObject({ code: 0 });
   }
   for (const steps of slices(third, 10)) await write(steps);
@@ -74,27 +81,34 @@ test.each([
   await service.until(isRight, { what: 'right answers', intervalMs: 200 });
 });
 
-test('a dropped chunk leaves the results as they are, and a truncate clears them', async () => {
+test.each([
+  ['after setup', true],
+  ['without setup, when new chunks are copied', false],
+])('a dropped chunk leaves the results as they are, and a truncate clears them: %s', async (_, isSetUp) => {
   // The classic format tells of the drop in the spans' own topic.
   const options = { edition: 'new', type: 'kafka', format: 'classic', schema: defaultColumns() };
   const { source, config, startService, write } = await openPipeline(options);
   config.sink.delivery = 'exactly_once';
   config.sink.kafka.topics.partitions = 1;
-  await applySetup(config);
+  if (isSetUp) await applySetup(config);
   const [streamer, service] = await Promise.all([hypertail(config), startService()]);
   await streamer.ready();
   const onDay = (day) => spanAt(day + 1, null, [(day * DAY) / 1000, (day * DAY) / 1000 + 5]);
   const shows = (keys) => async () =>
     String((await service.ask(EVER)).results.map(({ key }) => key).sort()) === String(keys);
 
-  const [{ now }] = await source.rows('SELECT clock_timestamp() AS now');
   await write(inserts([onDay(0), onDay(1)]));
-  await service.completeUntil(now.getTime());
+  await service.until(shows(['service 1', 'service 2']));
   expect(await source.rows(`SELECT drop_chunks('spans', TIMESTAMPTZ '2025-03-11Z')`)).toHaveLength(1);
   // Once this span shows, the drop before it has been read.
   await write(inserts([onDay(2)]));
   await service.until(shows(['service 1', 'service 2', 'service 3']));
   await write([{ op: 'truncate' }, ...inserts([onDay(3)])]);
   await service.until(shows(['service 4']));
+
+  const [{ now }] = await source.rows('SELECT clock_timestamp() AS now');
+  await write([{ op: 'delete', before: onDay(3) }]);
+  await service.completeUntil(now.getTime());
+  expect((await service.ask(EVER)).results).toEqual([]);
   expect(await service.status()).toMatchObject({ unreadable_events: 0 });
 });
