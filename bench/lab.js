@@ -21,7 +21,12 @@ const BROKERS = {
     kafka({
       dedicated: true,
       jvm: ['-Xmx1g', '-XX:+UseParallelGC'],
-      settings: { 'log.segment.delete.delay.ms': 0, 'log.index.size.max.bytes': 10 << 20 },
+      settings: {
+        'log.segment.delete.delay.ms': 0,
+        'log.index.size.max.bytes': 10 << 20,
+        // Longer than a freeze, after which the broker would otherwise declare itself dead.
+        'broker.session.timeout.ms': 120_000,
+      },
     }),
   nats: () => nats({ dedicated: true }),
   redis: () => redis({ dedicated: true, config: 'appendonly yes\nappendfsync always\nauto-aof-rewrite-percentage 0' }),

@@ -84,7 +84,7 @@ export function spreadOver(tables) {
   const insert = `INSERT INTO @table SELECT n, ${timeOf(`(n % ${CHUNKS})`, CHUNKS - 1)} + interval '1 h', ${NARROW.values}
     FROM generate_series($1, $2) n`;
   return {
-    title: `${tables} hypertables with ${CHUNKS} chunks each`,
+    title: `${(tables * CHUNKS).toLocaleString('en')} chunks, ${CHUNKS} to a hypertable`,
     prepare: () => [eachTable(run(`DO $do$ BEGIN ${createTable('@table')} ${createChunks('@table')} END $do$`))],
     load: (rows, size) => [
       inTransactions(

@@ -43,11 +43,13 @@ async function inflict(world, writers, { seed, only, faults, changes }) {
       await FAULTS[kind].prepare?.(world);
       writers.allowance = Math.ceil((changes * (index + 1)) / faults);
       await sleep(random.between(0, 200));
-      if (!world.streamer.running) throw new Error(`Hypertail ended by itself:\n${world.streamer.stderr.slice(-3000)}`);
+      if (!world.streamer.running) throw new Error('Hypertail ended by itself');
       await FAULTS[kind].strike(world, random);
       await recovery(world);
     } catch (error) {
-      throw new Error(`Fault ${index + 1} (${kind}): ${error.message}`, { cause: error });
+      const [reason] = error.message.split('\n');
+      const log = world.streamer.stderr.slice(-6000);
+      throw new Error(`Fault ${index + 1} (${kind}): ${reason}\nHypertail's log:\n${log}`, { cause: error });
     }
     console.error(`${index + 1}/${faults} ${kind}: ${seconds(startMs)} s, ${writers.committed} changes so far`);
   }

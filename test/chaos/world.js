@@ -17,7 +17,12 @@ export const BROKERS = {
     let link;
     const server = await kafka({
       dedicated: true,
-      settings: { 'broker.session.timeout.ms': 1500 },
+      settings: {
+        'broker.session.timeout.ms': 1500,
+        // A killed broker reads all that it has not flushed again, and it flushes a segment when that is full.
+        'log.segment.bytes': 16 << 20,
+        'log.flush.offset.checkpoint.interval.ms': 2000,
+      },
       listeners: { PROXIED: 'PLAINTEXT' },
       advertise: {
         async PROXIED(port) {

@@ -140,5 +140,5 @@ async function waitForSync(name, onPrimary, onStandby) {
     await onStandby('SELECT pg_reload_conf()');
     return (await onStandby(`SELECT FROM pg_replication_slots WHERE ${usable}`, [name])).rowCount > 0;
   };
-  await waitFor(isSynced, { intervalMs: 100, what: `slot ${name} to reach the standby` });
+  await waitFor(isSynced, { timeoutMs: 300_000, intervalMs: 100, what: `slot ${name} to reach the standby` });
 }
