@@ -4,6 +4,7 @@
  */
 import { z } from 'zod';
 import { storedInteger, storedName, storedSource, storedSpan } from '../catalog/memory.ts';
+import type { Server } from '../catalog/server.ts';
 import { HypertailError } from '../errors.ts';
 import type { Database } from '../postgres/side-channel.ts';
 import { identifier, literal, lockByName, type Queryable, rows } from '../postgres/sql.ts';
@@ -37,6 +38,8 @@ const slotNotes = z.object({
   stoppedAfter: z.string().nullable().default(null),
   /** Null until all of it has been published. */
   selection: storedSelection.nullable().default(null),
+  /** The oids that TimescaleDB's table of chunks has had. */
+  chunkTables: z.array(z.int()).default([]),
   debts: z.array(storedDebt).default([]),
   /** Copies may have got further than `debts` says. */
   copying: z.boolean().default(false),
@@ -111,6 +114,17 @@ export const notesOf = (notes: Notes, slot: string): SlotNotes | undefined =>
 export function ownNotes(notes: Notes, slot: string): SlotNotes {
   if (!notesOf(notes, slot)) notes.slots.push({ name: slot, ...slotNotes.parse({}) });
   return notesOf(notes, slot) as SlotNotes;
+}
+
+export const UNKNOWN_CHUNK_TABLE = 0;
+
+export function noteChunkTable(own: SlotNotes, { chunkTable }: Server): void {
+  const oids = [
+    ...own.chunkTables,
+    ...(own.origin === 'adopted' ? [UNKNOWN_CHUNK_TABLE] : []),
+    ...(chunkTable ? [chunkTable] : []),
+  ];
+  own.chunkTables = [...new Set(oids)];
 }
 
 /** Runs `edit` in a transaction that no other edit overlaps, and stores what it made of the notes. */

@@ -17,6 +17,8 @@ export interface Server {
   fullEdition: boolean;
   /** The columns of each of TimescaleDB's catalog tables, which is how layouts are told apart. */
   layout: Record<string, string[] | undefined>;
+  /** The oid of its table of chunks, which some updates make anew. */
+  chunkTable: number | null;
   /** Whether SQL can expand a compressed batch. */
   expandsBatches: boolean;
   /** TimescaleDB's settings without their prefix, as a new connection has them. */
@@ -36,6 +38,7 @@ const SERVER = `
     (SELECT coalesce(json_object_agg(relname, (
         SELECT json_agg(attname) FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped)), '{}')
       FROM pg_class c WHERE relnamespace = to_regnamespace('${CATALOG_SCHEMA}') AND relkind = 'r') AS layout,
+    (SELECT oid FROM pg_class WHERE relnamespace = to_regnamespace('${CATALOG_SCHEMA}') AND relname = 'chunk') AS "chunkTable",
     EXISTS (SELECT FROM pg_proc WHERE proname = 'compressed_data_to_array') AS "expandsBatches",
     (SELECT coalesce(json_object_agg(substr(name, 13), setting), '{}')
       FROM pg_settings WHERE name LIKE 'timescaledb.enable%') AS settings

@@ -2,14 +2,17 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Debt } from '../capture/copying/debt.ts';
 import { debtsAtStart } from '../capture/copying/ledger.ts';
-import { editNotes, ownNotes, type SlotNotes } from '../capture/notes.ts';
+import { editNotes, noteChunkTable, ownNotes, type SlotNotes, UNKNOWN_CHUNK_TABLE } from '../capture/notes.ts';
 import { ensurePublications } from '../capture/publishing/publications.ts';
+import { connect, sever } from '../postgres/connect.ts';
 import { SQLSTATE, sqlState } from '../postgres/errors.ts';
-import { parseLsn } from '../postgres/lsn.ts';
+import { formatLsn, parseLsn } from '../postgres/lsn.ts';
 import type { Replication } from '../postgres/replication.ts';
 import { readSlot } from '../postgres/slot.ts';
 import { one } from '../postgres/sql.ts';
+import { unlessAborted } from '../waiting.ts';
 import { checkSlot, claimSlot, currentState, type Standing, standingOf } from './claim.ts';
+import { pastExtensionUpdate } from './extension-update.ts';
 import { type History, sharedUpTo } from './position.ts';
 import { overtaken } from './records.ts';
 import { type Connected, randomId, type Setting } from './setting.ts';
@@ -25,6 +28,8 @@ export interface Continuity {
   madePublications: boolean;
   /** Whether the stream has run in this process. */
   streamed: boolean;
+  /** The dropped table whose change the server could not decode, if that ended the last stream. */
+  undecodable: number | null;
 }
 
 export interface Acquired {
@@ -88,7 +93,8 @@ export async function acquire(acquisition: Acquisition, replication: Replication
   const { lsn } = await one<{ lsn: string }>(database, 'SELECT pg_current_wal_lsn() AS lsn');
   const ends = await replication.timelineEnds(lineage.timeline);
   const history = { ...lineage, head: parseLsn(lsn), ends };
-  const from = startOf(standing, history, setting);
+  const start = startOf(standing, history, setting);
+  const from = continuity.undecodable ? await pastUndecodable(acquisition, standing, start) : start;
   const { insertsFrom } = standing.notes;
   const until = insertsFrom !== null && from < insertsFrom ? insertsFrom : null;
   const publications = until === null ? [names.main, names.inserts] : [names.main];
@@ -100,6 +106,7 @@ export async function acquire(acquisition: Acquisition, replication: Replication
   const saved: readonly Debt[] | null = currentState(standing)?.debts ?? null;
   const own = await editNotes(database, names, (notes) => {
     const noted = ownNotes(notes, slot);
+    noteChunkTable(noted, server);
     if (noted.runId !== standing.own?.runId) throw overtaken();
     return Object.assign(noted, {
       debts: debtsAtStart(noted, saved),
@@ -109,6 +116,20 @@ export async function acquire(acquisition: Acquisition, replication: Replication
     });
   });
   return { own, history, from, until };
+}
+
+async function pastUndecodable(acquisition: Acquisition, { own }: Standing, start: bigint): Promise<bigint> {
+  const { setting, scope, continuity, signal } = acquisition;
+  // Another tool's slot can be older than anything that is on record.
+  const isChunkTable = [continuity.undecodable, UNKNOWN_CHUNK_TABLE].some((oid) =>
+    own?.chunkTables.includes(oid ?? -1),
+  );
+  const client = await connect([scope.database.attempt]);
+  const searching = pastExtensionUpdate(client, setting.slot, scope.names, start, isChunkTable);
+  const from = await unlessAborted(searching, signal).finally(() => sever(client));
+  if (from !== start)
+    setting.log.info(`Passing over TimescaleDB's own update at ${formatLsn(from)}, which cannot be decoded`);
+  return from;
 }
 
 /** The server forgets recent confirmations when it restarts, so a stored position can be ahead of the slot's. */

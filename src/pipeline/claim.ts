@@ -1,5 +1,13 @@
 /** Makes sure that the slot is the one that was streamed before, or a new one by the user's choice. */
-import { editNotes, type Notes, notesOf, ownNotes, readNotes, type SlotNotes } from '../capture/notes.ts';
+import {
+  editNotes,
+  type Notes,
+  noteChunkTable,
+  notesOf,
+  ownNotes,
+  readNotes,
+  type SlotNotes,
+} from '../capture/notes.ts';
 import type { Scope } from '../capture/survey.ts';
 import { EXIT, HypertailError } from '../errors.ts';
 import { formatLsn } from '../postgres/lsn.ts';
@@ -100,6 +108,7 @@ export async function claimSlot(
       const own = Object.assign(ownNotes(notes, name), { temporary, systemId: made ? systemId : null });
       if (loss) Object.assign(own, { origin: 'lost', stoppedAt: null, stoppedAfter: null, runId: '' });
       else if (isNew) own.origin = usable && !notes.made ? 'adopted' : 'fresh';
+      noteChunkTable(own, server);
     });
   // The notes come first, so that after a crash the slot is not taken for another tool's.
   if (!usable && !temporary) await note(false);

@@ -37,13 +37,15 @@ const CONFIRM_EVERY_MS = 100;
 /** Storing a position in the database moves the WAL on, which would call for the next. */
 const IDLE_CONFIRM_EVERY_MS = { none: 1000, file: 1000, postgres: 10_000 };
 
+const SALVAGE_MS = 1000;
+
 /** What a clean stop allows for each of its steps. Together they fit the 10 s that a container is given. */
 const STOP_MS = { copy: 2000, stream: 2000, sink: 4000 };
 
 /** One connection's stream, from the slot's position until it fails or is stopped. */
 export class Session {
   ready = false;
-  wasReady = false;
+  readyAtMs: number | undefined;
   /** From here on a stop has something to finish. */
   isStreaming = false;
   parts: Parts | null = null;
@@ -67,7 +69,7 @@ export class Session {
   async run(): Promise<void> {
     const { replication, continuity, acquired } = this.#options;
     const { signal } = this.#failure;
-    this.#guard(replication.broken);
+    this.#guard(replication.broken.finally(() => this.outbox && within(SALVAGE_MS, this.outbox.durable())));
     try {
       await unlessAborted(this.#stream(), signal);
     } catch (error) {
@@ -180,7 +182,7 @@ export class Session {
     }
     signal.throwIfAborted();
     this.ready = true;
-    this.wasReady = true;
+    this.readyAtMs = performance.now();
     log.info(
       `Streaming from ${formatLsn(acquired.from)} on the slot ${setting.slot}: ${survey.view.selected.size} tables selected`,
     );
@@ -264,6 +266,6 @@ export class Session {
   async #salvage(): Promise<void> {
     const { parts, outbox } = this;
     this.#holdAt = 'here';
-    if (parts && outbox) await within(1000, this.#confirm(parts, outbox));
+    if (parts && outbox) await within(SALVAGE_MS, this.#confirm(parts, outbox));
   }
 }

@@ -10,11 +10,14 @@ import { backoffMs, unlessAborted } from '../waiting.ts';
 import { acquire, awaitTurn, type Continuity } from './acquire.ts';
 import { Counters } from './counters.ts';
 import type { Delivery } from './delivery.ts';
+import { undecodableTable } from './extension-update.ts';
 import { requireReplicationRight, requireServer } from './requirements.ts';
 import { Session } from './session.ts';
 import { type Connected, type Setting, withDatabase } from './setting.ts';
 
 const REMIND_EVERY_MS = 60_000;
+/** After a stream has lasted this long, the back-off starts anew. */
+const STEADY_MS = 1000;
 /** Every sink but stdout gives a call up long before this. */
 const SINK_STUCK_MS = 15 * 60_000;
 
@@ -27,6 +30,7 @@ export class Streamer {
     madeSlot: false,
     madePublications: false,
     streamed: false,
+    undecodable: null,
   };
   readonly #setting: Setting;
   readonly #format: Format;
@@ -62,7 +66,8 @@ export class Streamer {
       if (!failure) continue;
       if (stop.aborted) return log.warn(`The stop was not clean, so some events may come again: ${failure.message}`);
       if (!failure.retryable || !this.#established) throw failure;
-      failures = session?.wasReady ? 1 : failures + 1;
+      if (session) this.continuity.undecodable = undecodableTable(failure);
+      failures = performance.now() - (session?.readyAtMs ?? Infinity) > STEADY_MS ? 1 : failures + 1;
       if (failures === 1 || failure.message !== reminded.text || performance.now() - reminded.atMs > REMIND_EVERY_MS) {
         log.warn(`Reconnecting. ${explain(failure)}`);
         reminded = { text: failure.message, atMs: performance.now() };

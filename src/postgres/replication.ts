@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import { Socket } from 'node:net';
-import type pg from 'pg';
+import pg from 'pg';
 import { LogicalReplicationService } from 'pg-logical-replication';
 import { HypertailError } from '../errors.ts';
 import { within } from '../waiting.ts';
@@ -49,6 +49,7 @@ export class Replication {
   readonly #waiting: WireMessage[] = [];
   #fail: (error: unknown) => void = () => {};
   #handler: Handler | null = null;
+  #ending: { error: unknown } | null = null;
   #busy = true;
   #resting = false;
   #confirmed = 0n;
@@ -128,7 +129,7 @@ export class Replication {
       const deadline = setTimeout(() => sever(this.client), this.#timeoutMs);
       const started = () => {
         clearTimeout(deadline);
-        fail = this.#fail;
+        fail = (error) => this.#ended(error);
         this.#heardAtMs = performance.now();
         this.#timer = setInterval(() => this.#tick(), Math.min(STATUS_EVERY_MS, this.#timeoutMs / 4));
         connection.stream.on('data', (bytes: Buffer) => this.#heard(bytes.length));
@@ -220,7 +221,14 @@ export class Replication {
     while (!this.#busy && taken < this.#waiting.length) this.#handle(this.#waiting[taken++] as WireMessage);
     this.#waiting.splice(0, taken);
     this.#heardAtMs = performance.now();
-    this.#flow();
+    if (this.#ending && !this.#busy) this.#stop(this.#ending.error);
+    else this.#flow();
+  }
+
+  /** What the server sent before its error is handled first, or a stream that always ends there would never advance. */
+  #ended(error: unknown): void {
+    this.#ending = { error };
+    if (!this.#busy || !(error instanceof pg.DatabaseError)) this.#stop(error);
   }
 
   /** After a failure no later message may be handled: its position would be confirmed over the failed one. */

@@ -27,8 +27,8 @@ testOn(APACHE, 'a clean stop repeats nothing, and back-to-back commits around it
   await s.start();
   // The second commit record starts right where the first ends, so confirming one byte too many would lose it.
   const second = await s.database.connect();
-  await second.query(`BEGIN; INSERT INTO m VALUES (${day(5)}, 2, 0)`);
   expect(await s.eventsOf(insert(1))).toEqual(inserted(1));
+  await second.query(`BEGIN; ${insert(2)}`);
   await s.streamer.child.kill('SIGSTOP');
   await s.run(insert(3));
   await second.query('COMMIT');
@@ -36,7 +36,7 @@ testOn(APACHE, 'a clean stop repeats nothing, and back-to-back commits around it
   await s.stop();
   await s.run(insert(4));
   await s.start();
-  expect(await s.next()).toEqual([...inserted(3), 'c public.m 5/2=0', ...inserted(4)]);
+  expect(await s.next()).toEqual(inserted(3, 2, 4));
 
   await s.run('INSERT INTO busy SELECT generate_series(1, 1000)');
   const [{ lsn }] = await s.database.rows('SELECT pg_current_wal_lsn() AS lsn');
@@ -203,3 +203,32 @@ test('a damaged or newer state file is refused and left as it is', async () => {
     expect(readFileSync(path, 'utf8')).toBe(text);
   }
 });
+
+test('a transaction that the server cannot decode stops the stream, after all that precedes it', async () => {
+  const s = await stage('new', { sql: `${sql} CREATE TABLE odd (n int) WITH (user_catalog_table)` });
+  await s.run(insert(1), `${insert(2)}; INSERT INTO odd VALUES (1)`, 'DROP TABLE odd');
+  await expectEnd(s, 30, /can no longer decode the changes after .* Drop the slot/);
+  expect(s.lines.map(({ value }) => value.after.dev)).toContain(1);
+});
+
+test.for(['none', 'postgres'])(
+  'with the state in %s, a start publishes a chunk that was taken out, and passes over one that was dropped',
+  async (type) => {
+    const sql = `${createHypertable('m')} INSERT INTO m ${grid(0, 2, 1)}`;
+    const config = { statestorage: { type }, timescaledb: { events: { retention: false } } };
+    const s = await stage('old', { sql, level: 'converging', config });
+    await s.start();
+    await s.settle('m');
+    await s.stop();
+    const [{ name }] = await s.database.rows(`SELECT show_chunks('m', newer_than => ${day(2)})::text AS name`);
+    await s.run(
+      `ALTER PUBLICATION pg_ts_streamer DROP TABLE ${name}`,
+      `SELECT drop_chunks('m', ${day(1)})`,
+      `INSERT INTO m VALUES (${day(1)}, 2, 0), (${day(2)}, 2, 0)`,
+    );
+    await s.start();
+    await s.settle('m');
+    expect(await s.next()).toEqual(expect.arrayContaining(['c public.m 1/2=0', 'c public.m 2/2=0']));
+    expect(await s.eventsOf(`UPDATE m SET val = 1 WHERE ts = ${day(2)} AND dev = 1`)).toEqual(['u public.m 2/1=1']);
+  },
+);

@@ -12,9 +12,10 @@ const CATALOG = '_timescaledb_catalog.chunk, _timescaledb_catalog.hypertable';
 const sql = `${createHypertable('m')} ${createHypertable('k', { key: false })}
   INSERT INTO m ${grid(0, 0, 1)}; INSERT INTO k ${grid(0, 0, 1)}`;
 
-/** Does what the function that timescaledb-event-streamer's users install does. */
-const installFunction = async ({ database }) =>
+/** Does what the function that timescaledb-event-streamer's users install does. Their role needs no right to publish. */
+const installFunction = async ({ database, role }) =>
   (await database.connect()).query(`
+    REVOKE CREATE ON DATABASE ${database.name} FROM ${role};
     CREATE FUNCTION create_timescaledb_catalog_publication(publication text, owner text) RETURNS bool
     LANGUAGE plpgsql SECURITY DEFINER AS $$ BEGIN
       EXECUTE 'CREATE PUBLICATION ' || quote_ident(publication) || ' FOR TABLE ${CATALOG}';

@@ -31,11 +31,13 @@ export async function findPublications(
   return { main: find(names.main), inserts: find(names.inserts) };
 }
 
-export const optionsSql = (server: Server): string =>
+const INSERTS_ONLY = "publish = 'insert, truncate'";
+
+const optionsSql = (server: Server): string =>
   `publish_via_partition_root = true${server.version >= 180_000 ? ', publish_generated_columns = stored' : ''}`;
 
 export const createSql = (server: Server, names: PublicationNames, which: Publication): string =>
-  `CREATE PUBLICATION ${identifier(names[which])} WITH (${which === 'inserts' ? "publish = 'insert, truncate', " : ''}${optionsSql(server)})`;
+  `CREATE PUBLICATION ${identifier(names[which])} WITH (${which === 'inserts' ? `${INSERTS_ONLY}, ` : ''}${optionsSql(server)})`;
 
 /** timescaledb-event-streamer's users install this to let an ordinary role have the catalog published. */
 const CLASSIC_FUNCTION = `
@@ -65,7 +67,7 @@ export async function checkPublications(db: Queryable, server: Server, names: Pu
     );
   }
   for (const publication of [existing.main, existing.inserts]) {
-    if (!publication && !server.mayCreate) {
+    if (!publication && !server.mayCreate && !(await classicFunction(db, server))) {
       throw refuse(
         `The role ${server.role} may not create publications`,
         `Run: GRANT CREATE ON DATABASE ${identifier(server.database)} TO ${role}; or \`hypertail setup --apply\` as a superuser.`,
@@ -112,7 +114,7 @@ export async function ensurePublications(
     if (existing.main) notes.mainFrom ??= notes.made ? null : 0n;
     else {
       const helper = await classicFunction(db, server);
-      if (helper) await callClassicFunction(db, helper, names, server);
+      if (helper) await callClassicFunction(db, helper, names.main, server);
       else await db.query(createSql(server, names, 'main'));
       notes.made = true;
       log.info(`Created the publication ${names.main}`);
@@ -120,7 +122,7 @@ export async function ensurePublications(
     if (!existing.main?.fitted)
       await db.query(`ALTER PUBLICATION ${identifier(names.main)} SET (${optionsSql(server)})`);
     if (!existing.inserts) {
-      await db.query(createSql(server, names, 'inserts'));
+      await createInserts(db, server, names);
       notes.insertsFrom = null;
     }
     for (const sql of await catalogSql(db, names, false)) await db.query(sql);
@@ -145,9 +147,19 @@ export async function ensurePublications(
   return made;
 }
 
+/** The classic tool's role may be unable to create a publication other than through its function. */
+async function createInserts(db: Queryable, server: Server, names: PublicationNames): Promise<void> {
+  const helper = server.mayCreate ? undefined : await classicFunction(db, server);
+  if (!helper) return void (await db.query(createSql(server, names, 'inserts')));
+  await callClassicFunction(db, helper, names.inserts, server);
+  const alter = `ALTER PUBLICATION ${identifier(names.inserts)}`;
+  await db.query(`${alter} DROP TABLE ${CATALOG_SCHEMA}.chunk, ${CATALOG_SCHEMA}.hypertable;
+    ${alter} SET (${INSERTS_ONLY}, ${optionsSql(server)})`);
+}
+
 /** It may not name the schemas of what it uses, and it does not quote the role's name. */
-async function callClassicFunction(db: Queryable, name: string, { main }: PublicationNames, { role }: Server) {
+async function callClassicFunction(db: Queryable, name: string, publication: string, { role }: Server) {
   await db.query('SET LOCAL search_path = pg_catalog, public');
-  await db.query(`SELECT ${name}($1, $2)`, [main, identifier(role)]);
+  await db.query(`SELECT ${name}($1, $2)`, [publication, identifier(role)]);
   await db.query('SET LOCAL search_path = pg_catalog');
 }

@@ -97,7 +97,7 @@ export async function stage(
         SELECT FROM pg_publication WHERE pubname = 'pg_ts_streamer'
           AND NOT obj_description(oid, 'pg_publication')::jsonb @? '$.slots[*].debts[*]'
           AND NOT EXISTS (SELECT FROM pg_class c WHERE (c.oid = ANY ($1::regclass[]) OR c.oid IN (
-              SELECT inhrelid FROM pg_inherits WHERE inhparent = ANY ($1::regclass[]))) AND NOT relispartition
+              SELECT inhrelid FROM pg_inherits WHERE inhparent = ANY ($1::regclass[]))) AND NOT relispartition AND relkind <> 'v'
             AND c.oid NOT IN (SELECT prrelid FROM pg_publication_rel)
             AND relnamespace NOT IN (SELECT pnnspid FROM pg_publication_namespace))`;
       await self.streamer.until(async () => (await database.rows(settled, [tables])).length > 0);
