@@ -23,6 +23,7 @@ test.for([
   ['help snapshot', { command: 'help', helpFor: 'snapshot' }],
   ['-c a=b.toml check', { command: 'check', configPath: 'a=b.toml' }],
   ['setup --apply --replica-identity full', { command: 'setup', apply: true, replicaIdentityFull: true }],
+  ['setup --role app --keyless=setting', { role: 'app', keyless: 'setting' }],
   ['status --json', { command: 'status', json: true }],
   ['snapshot a.b --from -5 --to=7', { command: 'snapshot', table: 'a.b', from: '-5', to: '7' }],
   ['snapshot -- -odd', { table: '-odd' }],
