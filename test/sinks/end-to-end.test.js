@@ -39,6 +39,14 @@ test.each(Object.keys(PLACES))('%s passes the check, and gets each change in the
   if ('key' in stored[0]) expect(JSON.parse(stored[0].key).payload).toEqual({ ts: '2024-01-02T00:00:00Z', n: 1 });
 });
 
+test('JetStream takes a tombstone for no repeat of its delete', async () => {
+  const { database, config, read } = await setUp('nats', { ...BARE_EVENTS, tombstone: true });
+  const streamer = await (await hypertail(config)).ready();
+  await database.query(`${insertRows(1, 1)}; DELETE FROM m; ${insertRows(2, 2)}`);
+  await streamer.until(async () => (await read()).length >= 4);
+  expect((await read()).map(({ value }) => value && JSON.parse(value).op)).toEqual(['c', 'd', '', 'c']);
+});
+
 test('a sink without exactly-once refuses the setting at start', async () => {
   const { config } = await setUp('http');
   const { code, stderr } = await command(merge(config, { sink: { delivery: 'exactly_once' } }), ['run']);

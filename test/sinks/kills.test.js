@@ -70,7 +70,7 @@ test('with four writers, new chunks every second and ten SIGKILLs, a replay of e
   // Time follows the id, so using up a chunk's ids sends the writers on to new chunks.
   const pacing = (async () => {
     for (; isWriting; await sleep(1000)) {
-      writers.allowance = writers.committed + 500;
+      writers.allowance = Math.min(writers.committed + 1000, 20_000);
       await database.query("SELECT count(nextval('ids')) FROM generate_series(1, 5000)");
     }
   })();

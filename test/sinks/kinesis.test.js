@@ -1,7 +1,7 @@
 import { beforeAll, expect, test } from 'vitest';
 import { certificates, proxy, uniqueName } from '../rig/index.js';
-import { awsTarget, gateway, KEYS, kinesisEmulator } from './support/aws.js';
-import { awsCases } from './support/aws-cases.js';
+import { gateway, KEYS, kinesisEmulator } from './support/aws.js';
+import { awsCases, awsTarget } from './support/aws-cases.js';
 import { conformance, tlsConformance } from './support/conformance.js';
 import { attemptFailure, events, failureOf, idsOf, makeSink, merge, never, openSink, padded } from './support/sinks.js';
 

@@ -1,7 +1,7 @@
 import { beforeAll, expect, test } from 'vitest';
 import { certificates, proxy, uniqueName } from '../rig/index.js';
-import { awsError, awsTarget, gateway, KEYS, sqsEmulator } from './support/aws.js';
-import { awsCases } from './support/aws-cases.js';
+import { awsError, gateway, KEYS, sqsEmulator } from './support/aws.js';
+import { awsCases, awsTarget } from './support/aws-cases.js';
 import { conformance, tlsConformance } from './support/conformance.js';
 import {
   attemptFailure,

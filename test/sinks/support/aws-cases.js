@@ -1,7 +1,7 @@
 import { afterEach, describe, expect, test } from 'vitest';
 import { uniqueName } from '../../rig/index.js';
 import { awsError } from './aws.js';
-import { attemptFailure, deliver, events, failureOf, idsOf, openSink } from './sinks.js';
+import { attemptFailure, deliver, events, failureOf, idsOf, openSink, WRONG_PASSWORD } from './sinks.js';
 
 /** Ids by the key of the event that has them. */
 function byKey(ids, batch) {
@@ -68,3 +68,13 @@ export function awsCases({ gate, settings, read, sizeOf, failSome }) {
     expect(failure).toMatchObject({ kind: 'fatal', remedy: expect.stringContaining('secretaccesskey') });
   });
 }
+
+/** The part of a conformance target that both services share. */
+export const awsTarget = (type, link, emulator) => ({
+  link,
+  read: (prefix) => emulator.read(prefix),
+  impatient: { [type]: { timeout: 1 } },
+  oversizedBytes: 1024 * 1024,
+  refusing: () => ({ [type]: { aws: { accesskeyid: 'guest' } } }),
+  wrongPassword: { [type]: { aws: { secretaccesskey: WRONG_PASSWORD } } },
+});

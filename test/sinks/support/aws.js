@@ -8,7 +8,6 @@ import { freePort, java, mavenClasspath, SMALL_JVM, scratchFolder } from '../../
 import { startDaemon } from '../../rig/processes.js';
 import { ID } from './readers.js';
 import { webServer } from './receiver.js';
-import { WRONG_PASSWORD } from './sinks.js';
 
 export const KEYS = { region: 'us-east-1', accesskeyid: 'writer', secretaccesskey: 'sesame' };
 
@@ -132,13 +131,3 @@ export async function gateway(emulator, files) {
   }, files);
   return server;
 }
-
-/** The part of a conformance target that both services share. */
-export const awsTarget = (type, link, emulator) => ({
-  link,
-  read: (prefix) => emulator.read(prefix),
-  impatient: { [type]: { timeout: 1 } },
-  oversizedBytes: 1024 * 1024,
-  refusing: () => ({ [type]: { aws: { accesskeyid: 'guest' } } }),
-  wrongPassword: { [type]: { aws: { secretaccesskey: WRONG_PASSWORD } } },
-});
