@@ -64,15 +64,23 @@ test.each([
   ['a wrong password', answer(401, '{"message":"Unauthorized"}'), false, 'sink.registry.password'],
   ['an incompatible schema', answer(409, '{"message":"type mismatch"}'), false, 'type mismatch. The table has changed'],
   ['another kind of server', answer(200, 'welcome'), false, 'without an id'],
-])('%s is reported, and registering carries on afterwards', async (_name, fault, retryable, text) => {
+])('%s is reported, and registering carries on afterwards', async (name, fault, retryable, text) => {
   const registry = await faultyRegistry();
   const format = await avro({ url: registry.url, username: 'alice', password: 'secret', timeout: 1 });
-  registry.faults.push(fault);
+  registry.faults.push(...Array(name.includes('incompatible') ? 2 : 1).fill(fault));
   const failure = await format.prepare(row, signal).catch((error) => error);
   expect(failure.retryable).toBe(retryable);
   expect(explain(failure)).toContain(text);
   expect(explain(failure)).not.toContain('secret');
   await format.prepare(row, signal).catch(() => format.prepare(row, signal));
+  expect(format.messages(row)).toHaveLength(1);
+});
+
+test('losing the race to create a subject is no failure', async () => {
+  const registry = await faultyRegistry();
+  const format = await avro({ url: registry.url });
+  registry.faults.push(answer(409, '{"message":"already exists"}'));
+  await format.prepare(row, signal);
   expect(format.messages(row)).toHaveLength(1);
 });
 

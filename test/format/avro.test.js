@@ -2,9 +2,10 @@ import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { testDatabase } from '../support/index.js';
 import { differences, parseExactly } from './support/compare.js';
 import { change, extension, formatOf, insert, tableOf } from './support/direct.js';
+import { javaLibraries } from './support/java.js';
 import { CREATE_TWINS, changesOf, createAll, MESSAGES, OTHERS, TOASTS, twinChanges } from './support/operations.js';
 import { readAvro, schemaIdOf, startRegistry } from './support/registry.js';
-import { fillTypeTables, TYPES } from './support/samples.js';
+import { CREATE_WIDE, FILL_WIDE } from './support/samples.js';
 import { CREATE_THE_END, databaseWithTypes, linesUntilTheEnd, stream, writeTheEnd } from './support/streams.js';
 
 const avroSink = ({ url }, debezium) => ({ format: 'debezium', encoding: 'avro', registry: { url }, debezium });
@@ -12,29 +13,37 @@ const fromBase64 = (text) => Buffer.from(text, 'base64');
 
 const { signal } = new AbortController();
 
+/** Clocks, an `unconverted` that JSON leaves out, and the entries of a map whose keys are numbers. */
+const isExpected = ({ path, ours, theirs }) =>
+  /^\d+\.(source\.)?ts_[mun]s$|\.sequence$/.test(path) ||
+  (path.endsWith('.unconverted') && ours === null) ||
+  (/\.vector\.\d+$/.test(path) && ours.key === theirs[0] && ours.value === theirs[1]);
+
 let registry;
 
 beforeAll(async () => {
+  await javaLibraries();
   registry = await startRegistry();
 });
 
 afterAll(() => registry?.kill());
 
 test('Apache’s reader finds in every Avro key and value what the JSON has', async () => {
-  const database = await databaseWithTypes();
+  const database = await databaseWithTypes({ types: [] });
   onTestFinished(() => database.drop());
-  await database.query(CREATE_TWINS + createAll({ ...OTHERS, ...TOASTS }));
-  const timeTables = TYPES.filter(({ type }) => /^(date|time|interval|hstore)/.test(type)).map(({ table }) => table);
+  await database.query(CREATE_WIDE + CREATE_TWINS + createAll({ ...OTHERS, ...TOASTS }));
   const streamers = { json: [], avro: [] };
-  for (const [tables, debezium] of [
-    [['*'], { transactions: true }],
-    [timeTables, { time: 'structured', hstore: 'map' }],
+  for (const [prefix, tables, debezium] of [
+    ['all', ['*'], { transactions: true }],
+    ['modes', ['wide'], { time: 'structured', hstore: 'map' }],
   ]) {
-    streamers.json.push(await stream(database, { tables, sink: { format: 'debezium', schemas: false, debezium } }));
-    streamers.avro.push(await stream(database, { tables, sink: avroSink(registry, debezium) }));
+    streamers.json.push(
+      await stream(database, { prefix, tables, sink: { format: 'debezium', schemas: false, debezium } }),
+    );
+    streamers.avro.push(await stream(database, { prefix, tables, sink: avroSink(registry, debezium) }));
   }
   const changes = [...twinChanges('readings'), ...MESSAGES, ...changesOf({ ...OTHERS, ...TOASTS })];
-  for (const statement of [fillTypeTables(TYPES), ...changes]) await database.query(statement);
+  for (const statement of [FILL_WIDE, ...changes]) await database.query(statement);
   await writeTheEnd(database);
 
   const partsOf = async (all) => {
@@ -48,10 +57,7 @@ test('Apache’s reader finds in every Avro key and value what the JSON has', as
     avro.filter(Boolean).map((part) => [fromBase64(part)]),
   );
   console.info(`Avro: ${read.length} keys and values read`);
-  const found = differences(read, json.filter(Boolean)).filter(
-    ({ path, ours }) =>
-      !/^\d+\.(source\.)?ts_[mun]s$|\.sequence$/.test(path) && !(path.endsWith('.unconverted') && ours === null),
-  );
+  const found = differences(read, json.filter(Boolean)).filter((difference) => !isExpected(difference));
   expect(found.map(({ path, ours, theirs }) => [path.replace(/^\d+\./, ''), ours, theirs])).toEqual([
     ['a_b', 1, undefined],
     ['a b', undefined, 1],
@@ -60,7 +66,7 @@ test('Apache’s reader finds in every Avro key and value what the JSON has', as
     ['after.1', undefined, 'é'],
     ['after.a b', undefined, 1],
   ]);
-  expect(read.length).toBeGreaterThan(1000);
+  expect(read.length).toBeGreaterThan(300);
 });
 
 test('a hypertable’s schema evolves compatibly in both directions when a nullable column is added', async () => {

@@ -44,7 +44,10 @@ export class Registry {
 
   /** Resolves to the schema's id, which stays the same when the schema is there already. */
   async register(subject: string, schema: string, signal: AbortSignal): Promise<number> {
-    const { status, body } = await this.#post(`/subjects/${encodeURIComponent(subject)}/versions`, { schema }, signal);
+    const post = () => this.#post(`/subjects/${encodeURIComponent(subject)}/versions`, { schema }, signal);
+    const first = await post();
+    // Apicurio also answers 409 to the second of two instances that create a subject at once.
+    const { status, body } = first.status === 409 ? await post() : first;
     const { id, message } = parseAnswer(body);
     if (status < 300 && typeof id === 'number' && id === id >>> 0) return id;
     const reason = typeof message === 'string' ? `: ${message.slice(0, MAX_QUOTED_LENGTH)}` : ', without an id';

@@ -10,14 +10,17 @@ export const DEBEZIUM_VERSION = '3.7.1.Final';
 const LIBRARIES = [
   `io.debezium:debezium-embedded:${DEBEZIUM_VERSION}`,
   `io.debezium:debezium-connector-postgres:${DEBEZIUM_VERSION}`,
-  'org.apache.avro:avro:1.12.0',
+  'org.apache.avro:avro:1.12.1',
 ];
+
+/** The first call on a machine downloads them, which is too slow for a test's own time limit. */
+export const javaLibraries = () => mavenClasspath(LIBRARIES);
 
 async function invocation(program, input) {
   const file = join(scratchFolder('java'), 'input.json');
   writeFileSync(file, JSON.stringify(input));
   const source = fileURLToPath(new URL(`${program}.java`, import.meta.url));
-  return [await java(), [...SMALL_JVM, '-Duser.timezone=UTC', '-cp', await mavenClasspath(LIBRARIES), source, file]];
+  return [await java(), [...SMALL_JVM, '-Duser.timezone=UTC', '-cp', await javaLibraries(), source, file]];
 }
 
 /** Runs one of the Java programs in this folder on an input, and resolves to the JSON that it prints. */

@@ -161,13 +161,22 @@ export const TYPES = Object.entries(SCALARS)
 export const createTypeTables = (types) =>
   types.map(({ table, type }) => `CREATE TABLE ${table} (id int4 PRIMARY KEY, v ${type});`).join('\n');
 
+const sqlOf = (literal = null) => (literal === null ? 'NULL' : pg.escapeLiteral(literal));
+
 /** A row's id is the index of its literal. A type may name literals that it `skips`. */
 export const fillTypeTables = (types) =>
   types
     .map(({ table, literals, skips }) => {
-      const rows = literals.flatMap((literal, id) =>
-        skips?.(literal) ? [] : `(${id}, ${literal === null ? 'NULL' : pg.escapeLiteral(literal)})`,
-      );
+      const rows = literals.flatMap((literal, id) => (skips?.(literal) ? [] : `(${id}, ${sqlOf(literal)})`));
       return `INSERT INTO ${table} VALUES ${rows.join(', ')};`;
     })
     .join('\n');
+
+/** The same values in one table with a column for each type, which is much quicker to copy or to register. */
+export const CREATE_WIDE = `CREATE TABLE wide (id int4 PRIMARY KEY, ${TYPES.map(({ table, type }) => `${table} ${type}`)});`;
+
+export const WIDE_ROW_COUNT = Math.max(...TYPES.map(({ literals }) => literals.length));
+
+const wideRow = (_, id) => `(${id}, ${TYPES.map(({ literals }) => sqlOf(literals[id]))})`;
+
+export const FILL_WIDE = `INSERT INTO wide VALUES ${Array.from({ length: WIDE_ROW_COUNT }, wideRow)};`;
