@@ -56,7 +56,8 @@ export const FAULTS = {
     weight: 3,
     async strike(world, random) {
       world.brokerLink.stall();
-      await sleep(random.between(600, 1400));
+      // While nothing is delivered Hypertail confirms once a second, and it has to get the chance to do so wrongly.
+      await sleep(random.between(2300, 3000));
       await world.streamer.kill();
       world.brokerLink.cut();
       world.brokerLink.restore();
