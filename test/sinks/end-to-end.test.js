@@ -102,19 +102,22 @@ test.each([
 ])('an outage of %s keeps the replication connection, the slot’s place and the order (%s)', async (type, delivery) => {
   const { database, config, read, link } = await setUp(type, { ...BARE_EVENTS, delivery });
   const streamer = await (await hypertail(config)).ready();
-  await database.query(insertRows(1, 10));
-  await streamer.until(async () => (await read()).length === 10);
+  async function insert(from, to) {
+    await database.query(insertRows(from, to));
+    return (await database.rows('SELECT pg_current_wal_lsn() AS lsn'))[0].lsn;
+  }
   async function slot(lsn = '0/0') {
     const [row] = await database.rows(`SELECT active_pid AS pid, confirmed_flush_lsn >= '${lsn}' AS passed
       FROM pg_replication_slots WHERE slot_name = '${config.postgresql.replicationslot.name}'`);
     return row;
   }
+  const before = await insert(1, 10);
+  await streamer.until(async () => (await slot(before)).passed);
   const { pid } = await slot();
 
   link.cut();
-  await database.query(insertRows(11, 100));
-  const [{ lsn }] = await database.rows('SELECT pg_current_wal_lsn() AS lsn');
-  await database.query(insertRows(101, 200));
+  const lsn = await insert(11, 100);
+  await insert(101, 200);
   await streamer.until(() => streamer.stderr.includes('is not available'));
   await streamer.until(async () => (await errorCount(streamer)) >= 4);
   expect(await slot(lsn)).toEqual({ pid, passed: false });
