@@ -62,6 +62,8 @@ export class Window<Other> {
   readonly #markersOn: boolean;
   #held: (HeldRow | { other: Other })[] = [];
   #bytes = 0;
+  /** From 2.29 a chunk's status is set first, and its batches follow. */
+  #filling: Chunk | null = null;
   #openedAtMs = 0;
   /** What the live catalog said when the window was full; it holds until the chunk's status changes in the stream. */
   readonly #foreseen = new Map<Chunk, Move | undefined>();
@@ -89,6 +91,9 @@ export class Window<Other> {
   }
 
   hold(row: HeldRow): void {
+    const { kind, chunk } = row.route;
+    if (chunk === this.#filling && kind === 'batches' && row.message.tag === 'insert') return;
+    this.#filling = null;
     if (explains(this.#foreseen.get(row.route.chunk as Chunk), row)) return;
     if (!this.isOpen) this.#openedAtMs = performance.now();
     this.#bytes += sizeOf(row.message.before) + sizeOf(row.message.after);
@@ -104,6 +109,7 @@ export class Window<Other> {
   /** The stream has shown that a chunk's rows were moved. */
   moved(chunk: Chunk, move: Move): void {
     this.#foreseen.delete(chunk);
+    if (move === 'compressed' && !this.#markersOn) this.#filling = chunk;
     this.#drop(chunk, move);
   }
 
@@ -128,6 +134,7 @@ export class Window<Other> {
   }
 
   endTransaction(): void {
+    this.#filling = null;
     if (this.#foreseen.size > 0) this.#foreseen.clear();
   }
 
