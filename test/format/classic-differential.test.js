@@ -154,7 +154,7 @@ test('every type and operation gives the classic tool’s event, or a listed dif
   const comparison = new Comparison({ ignored: CLOCKS_AND_VERSIONS, listed: CLASSIC_DIFFERENCES });
   await compareChanges(comparison);
   await compareSnapshots(comparison);
-  console.info(`timescaledb-event-streamer: ${comparison.compared} events compared, ${comparison.equal} equal`);
+  console.info(`timescaledb-event-streamer: ${comparison.summary}`);
   expect(comparison.unexplained.slice(0, 20)).toEqual([]);
   expect(comparison.stale).toEqual([]);
   expect(comparison.compared).toBeGreaterThan(400);

@@ -121,7 +121,7 @@ test('every type, mode and operation gives Debezium’s event, apart from the li
   for (const run of Object.keys(RUNS)) {
     comparison.add(comparable(ours[run]), comparable(theirs[run]), (event) => ({ run, ...sampleOf(event) }));
   }
-  console.info(`Debezium ${DEBEZIUM_VERSION}: ${comparison.compared} events compared, ${comparison.equal} equal`);
+  console.info(`Debezium ${DEBEZIUM_VERSION}: ${comparison.summary}`);
   expect(comparison.unexplained.slice(0, 20)).toEqual([]);
   expect(comparison.stale).toEqual([]);
   expect(comparison.compared).toBeGreaterThan(1000);

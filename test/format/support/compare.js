@@ -38,7 +38,8 @@ export class Comparison {
   unexplained = [];
   #ignored;
   #listed;
-  #seen = new Set();
+  /** By listed difference, the events that show it. */
+  #seen = new Map();
 
   /** `listed` maps the name of each known difference to a test of `{ path, ours, theirs, event, ...context }`. */
   constructor({ ignored, listed }) {
@@ -61,13 +62,18 @@ export class Comparison {
     return this.#listed.map(([name]) => name).filter((name) => !this.#seen.has(name));
   }
 
+  get summary() {
+    const counts = [...this.#seen].map(([name, events]) => `\n  ${events.size}: ${name}`);
+    return `${this.compared} events compared, ${this.equal} equal${counts.join('')}`;
+  }
+
   #compare(event, other, context) {
     const found = differences(event, other).filter(({ path }) => !this.#ignored.test(path));
     this.compared++;
     if (found.length === 0) this.equal++;
     for (const difference of found) {
       const [name] = this.#listed.find(([, applies]) => applies({ ...difference, ...context, event })) ?? [];
-      if (name) this.#seen.add(name);
+      if (name) this.#seen.set(name, (this.#seen.get(name) ?? new Set()).add(event));
       else this.unexplained.push({ topic: event.topic, ...context, ...difference });
     }
   }
