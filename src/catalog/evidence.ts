@@ -11,6 +11,12 @@ export async function statusSetBy(db: Queryable, xid: number, chunks: readonly n
   return new Map(found.map(({ id, status }) => [id, status]));
 }
 
+/** Whether a relation exists and is no table's child. */
+export async function standsAlone(db: Queryable, oid: number): Promise<boolean> {
+  const sql = 'SELECT FROM pg_class WHERE oid = $1 AND NOT EXISTS (SELECT FROM pg_inherits WHERE inhrelid = $1)';
+  return Boolean((await db.query(sql, [oid])).rowCount);
+}
+
 const RETYPED = `
   SELECT name FROM unnest($1::text[]) AS name WHERE NOT EXISTS (
     SELECT FROM pg_attribute WHERE attrelid = ANY ($2::oid[]) AND attname = name AND age(xmin) >= age($3::xid))`;

@@ -156,3 +156,14 @@ testOn(FULL, 'without the catalog in the stream, polling announces what happens 
   await s.start();
   expect(await announced('decompression')).toEqual(['decompression public.m 0..1']);
 });
+
+testOn(FULL, 'a detached chunk’s changes are not its hypertable’s', async (edition) => {
+  const s = await stage(edition, { sql: table() });
+  await s.start();
+  const detach = await call(s, (a) => `detach_chunk(${a})`, 0);
+  const update = `UPDATE ${/'(.*)'/.exec(detach)[1]} SET val = val + 1`;
+  expect(await s.eventsOf(detach)).toEqual(['chunk_dropped public.m 0..1']);
+  await s.stop();
+  await s.start();
+  expect(await s.eventsOf(update, `UPDATE m SET val = 1 WHERE ${at(1, 1)}`)).toEqual(['u public.m 1/1=1']);
+});

@@ -18,13 +18,15 @@ const stores = {
 const reads = (lines) => lines.filter(({ value }) => value.op === 'r');
 const marks = (lines) => reads(lines).map(({ value: { source } }) => `${source.table} ${source.snapshot}`);
 
-/** Holds a snapshot before the chunk of a day, until the function that it resolves to is called. */
+/** Holds a snapshot before the chunk of a day, until the function that it resolves to has run its statements. */
 async function holdAt(s, n) {
   const holder = await s.database.connect();
   const [{ name }] = await s.database.rows(`SELECT format('%I.%I', chunk_schema, chunk_name) AS name
     FROM timescaledb_information.chunks WHERE hypertable_name = 'm' AND range_start = ${day(n)}`);
   await holder.query(`BEGIN; LOCK ${name} IN EXCLUSIVE MODE`);
-  return () => holder.query('COMMIT');
+  return async (...statements) => {
+    for (const statement of [...statements, 'COMMIT']) await holder.query(statement);
+  };
 }
 
 testOn(
@@ -139,15 +141,14 @@ testOn(
     const release = await holdAt(s, 2);
     await s.start();
     await s.streamer.until(() => reads(s.lines).length === 6);
-    await s.run(
+    await release(
       `SELECT compress_chunk(${chunks[4]}), decompress_chunk(${chunks[5]})`,
       `UPDATE m SET val = 1 WHERE dev = 1 AND ts > ${day(6)}`,
+      `CALL merge_chunks(ARRAY[${chunks.slice(1, 4)}]::regclass[])`,
+      'ALTER TABLE m ADD note text',
+      `SELECT drop_chunks('m', newer_than => ${day(9)})`,
+      'UPDATE m SET val = 2 WHERE dev = 2',
     );
-    await s.streamer.child.kill('SIGSTOP');
-    await release();
-    await s.run(`CALL merge_chunks(ARRAY[${chunks.slice(1, 4)}]::regclass[])`, 'ALTER TABLE m ADD note text');
-    await s.run(`SELECT drop_chunks('m', newer_than => ${day(9)})`, 'UPDATE m SET val = 2 WHERE dev = 2');
-    await s.streamer.child.kill('SIGCONT');
     await s.expectReplay('m');
     expect(reads(s.lines)).toHaveLength(28);
   },

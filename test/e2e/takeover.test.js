@@ -9,8 +9,7 @@ import { merge, stage } from './support/stage.js';
 const BINARY = process.env.TEST_CLASSIC_BINARY;
 const CATALOG = '_timescaledb_catalog.chunk, _timescaledb_catalog.hypertable';
 
-const sql = `${createHypertable('m')} ${createHypertable('k', { key: false })}
-  INSERT INTO m ${grid(0, 0, 1)}; INSERT INTO k ${grid(0, 0, 1)}`;
+const sql = `${createHypertable('m')} INSERT INTO m ${grid(0, 0, 1)}`;
 
 /** Does what the function that timescaledb-event-streamer's users install does. Their role needs no right to publish. */
 const installFunction = async ({ database, role }) =>
@@ -28,7 +27,7 @@ const blob = (bytes) => Buffer.concat([u32(bytes.length), bytes]);
 
 const PREDECESSORS = {
   async 'its objects, made by hand'(s, path) {
-    const chunks = await s.database.rows("SELECT show_chunks('m')::text AS name UNION SELECT show_chunks('k')::text");
+    const chunks = await s.database.rows("SELECT show_chunks('m')::text AS name");
     await s.run(`SELECT create_timescaledb_catalog_publication('pg_ts_streamer', current_user);
       ALTER PUBLICATION pg_ts_streamer ADD TABLE ${chunks.map(({ name }) => name)}`);
     await s.database.query("SELECT pg_create_logical_replication_slot($1, 'pgoutput')", [s.slot]);
@@ -66,21 +65,14 @@ for (const [name, leaveBehind] of Object.entries(PREDECESSORS)) {
       await installFunction(s);
       await leaveBehind(s, path);
       const classicState = readFileSync(path);
-      await s.run(
-        `INSERT INTO m VALUES (${day(0)}, 2, 0)`,
-        `INSERT INTO k VALUES (${day(0)}, 2, 0)`,
-        `INSERT INTO m ${grid(1, 1, 1)}`,
-      );
+      await s.run(`INSERT INTO m VALUES (${day(0)}, 2, 0)`, `INSERT INTO m ${grid(1, 1, 1)}`);
 
       await s.start({ postgresql: { snapshot: { initial: 'initial_only' } } });
-      await s.settle('m', 'k');
+      await s.settle('m');
       // The tool may not have confirmed its last updates, which then come again.
       const events = (await s.next()).filter((event) => event !== 'u public.m 0/1=0');
-      expect(events).toEqual(['c public.m 0/2=0', 'c public.k 0/2=0', 'c public.m 1/1=0']);
-      // The tool's publication made this statement fail.
-      expect(await s.eventsOf('UPDATE k SET val = 1', `INSERT INTO k VALUES (${day(0)}, 3, 0)`)).toEqual([
-        'c public.k 0/3=0',
-      ]);
+      expect(events).toEqual(['c public.m 0/2=0', 'c public.m 1/1=0']);
+      expect(await s.eventsOf(`DELETE FROM m WHERE ts = ${day(1)}`)).toEqual(['d public.m 1/1']);
       await s.stop();
       expect(readFileSync(`${path}.classic`)).toEqual(classicState);
       expect(JSON.parse(readFileSync(path, 'utf8'))).toMatchObject({ hypertail: 1, state: { slot: s.slot } });

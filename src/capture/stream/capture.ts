@@ -51,7 +51,7 @@ export class Capture {
     this.#options = options;
     this.#announcer = new Announcer(outlet, config);
     const tools = { ...options, announcer: this.#announcer };
-    this.routes = new Routes(survey, publisher, scope.selection);
+    this.routes = new Routes(survey, publisher, scope);
     this.#rows = new RowSender(tools);
     this.#events = new TableEvents(tools, this.#rows, survey.directory);
     this.#window = new Window(scope, survey, config);

@@ -185,6 +185,7 @@ export class CatalogFollower {
   }
 
   #removed(chunk: Chunk | undefined, at: { id: string; lsn: bigint }, recent: Recent): void {
+    if (chunk) chunk.live = false;
     if (!chunk || recent.truncated.has(chunk)) return;
     const { source } = chunk;
     const emptied = this.happenings.find((happening) => happening.op === 'emptied' && happening.chunk === chunk);

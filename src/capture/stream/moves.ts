@@ -148,7 +148,10 @@ export class Window<Other> {
 
   async #ask(xid: number, chunks: readonly Chunk[]): Promise<void> {
     await this.#survey.catchUp(xid);
-    const asked = chunks.filter(({ status }) => status !== 0 || !this.#markersOn);
+    // Making a chunk sets its status too, and moves nothing.
+    const isNew = ({ id, source }: Chunk) =>
+      this.#survey.view.selected.get(source.oid)?.chunks.some((live) => live.id === id && live.madeBy === xid);
+    const asked = chunks.filter((chunk) => (chunk.status !== 0 || !this.#markersOn) && !isNew(chunk));
     const ids = asked.map(({ id }) => id);
     const statuses = ids.length > 0 ? await statusSetBy(this.#scope.database, xid, ids) : new Map<number, number>();
     for (const chunk of chunks) {

@@ -1,5 +1,6 @@
 import { holdsBatches, parseChunkName } from '../../catalog/catalog-rows.ts';
 import { type Chunk, plainSource, type Source } from '../../catalog/directory.ts';
+import { standsAlone } from '../../catalog/evidence.ts';
 import { SYSTEM_SCHEMA } from '../../catalog/inventory.ts';
 import { CATALOG_SCHEMA } from '../../catalog/server.ts';
 import type { Shape } from '../../catalog/shapes.ts';
@@ -7,8 +8,7 @@ import { displayName, type QualifiedName, type Table } from '../../catalog/table
 import type { RelationMessage } from '../../postgres/pgoutput.ts';
 import type { Transaction } from '../change.ts';
 import type { Publisher } from '../publishing/publisher.ts';
-import type { Selection } from '../selection.ts';
-import type { Survey } from '../survey.ts';
+import type { Scope, Survey } from '../survey.ts';
 
 /** What a relation in the stream is, for as long as the server does not describe it anew. */
 export class Route {
@@ -37,12 +37,12 @@ export class Routes {
   readonly #routes = new Map<number, Route>();
   readonly #survey: Survey;
   readonly #publisher: Publisher;
-  readonly #selection: Selection;
+  readonly #scope: Scope;
 
-  constructor(survey: Survey, publisher: Publisher, selection: Selection) {
+  constructor(survey: Survey, publisher: Publisher, scope: Scope) {
     this.#survey = survey;
     this.#publisher = publisher;
-    this.#selection = selection;
+    this.#scope = scope;
   }
 
   describe(relation: RelationMessage): void {
@@ -69,24 +69,30 @@ export class Routes {
     const { directory } = this.#survey;
     const isLate = () => this.#publisher.steps.some((step) => step.late && step.relation.oid === relation.oid);
     const batches = holdsBatches(relation);
-    const listed = this.#survey.view.membership.placeOf({ ...relation, identity: 'none' });
-    const isLive = directory.chunkOf(relation)?.live || this.#survey.view.selected.has(relation.oid);
-    if (!listed || !isLive || isLate()) await this.#survey.catchUp(xid);
+    const { membership, selected } = this.#survey.view;
+    const isLive = membership.catalogStreamed && (directory.chunkOf(relation)?.live || selected.has(relation.oid));
+    if (!isLive || !membership.placeOf({ ...relation, identity: 'none' }) || isLate()) await this.#survey.catchUp(xid);
     // Its copy must be on record before its first row, or that row would be sent twice.
     if (isLate()) await this.#publisher.owe();
 
-    const chunk = directory.chunkOf(relation) ?? null;
+    const known = directory.chunkOf(relation) ?? null;
+    const chunk = known && !batches && (await this.#isDetached(known, relation)) ? null : known;
     const source = chunk?.source ?? (batches ? null : this.#tableOf(relation, commitLsn));
     if (chunk) directory.alias(chunk, relation);
     if (chunk && !batches) chunk.oid ??= relation.oid;
     Object.assign(route, { source, chunk, kind: source ? (batches ? 'batches' : 'rows') : 'ignored' });
-    if (!source && !batches && parseChunkName(relation.name)) this.#reportOrphan(relation);
+    if (!source && !known && !batches && parseChunkName(relation.name)) this.#reportOrphan(relation);
+  }
+
+  /** A detached chunk is a plain table that still has its chunk's name and its place in the publication. */
+  async #isDetached({ live, source }: Chunk, relation: RelationMessage): Promise<boolean> {
+    return !live && this.#survey.view.selected.has(source.oid) && standsAlone(this.#scope.database, relation.oid);
   }
 
   #tableOf(relation: RelationMessage, commitLsn: bigint): Source | null {
     const hypertable = this.#survey.directory.sourceOf(relation, commitLsn);
     if (hypertable) return hypertable;
-    if (SYSTEM_SCHEMA.test(relation.schema) || !this.#selection.has('table', relation)) return null;
+    if (SYSTEM_SCHEMA.test(relation.schema) || !this.#scope.selection.has('table', relation)) return null;
     return plainSource(relation);
   }
 
