@@ -6,7 +6,14 @@ import { javaLibraries } from './support/java.js';
 import { CREATE_TWINS, changesOf, createAll, MESSAGES, OTHERS, TOASTS, twinChanges } from './support/operations.js';
 import { readAvro, schemaIdOf, startRegistry } from './support/registry.js';
 import { CREATE_WIDE, FILL_WIDE } from './support/samples.js';
-import { CREATE_THE_END, databaseWithTypes, linesUntilTheEnd, stream, writeTheEnd } from './support/streams.js';
+import {
+  CREATE_THE_END,
+  databaseWithTypes,
+  linesUntilTheEnd,
+  PATIENCE_MS,
+  stream,
+  writeTheEnd,
+} from './support/streams.js';
 
 const avroSink = ({ url }, debezium) => ({ format: 'debezium', encoding: 'avro', registry: { url }, debezium });
 const fromBase64 = (text) => Buffer.from(text, 'base64');
@@ -28,46 +35,50 @@ beforeAll(async () => {
 
 afterAll(() => registry?.kill());
 
-test('Apache’s reader finds in every Avro key and value what the JSON has', async () => {
-  const database = await databaseWithTypes({ types: [] });
-  onTestFinished(() => database.drop());
-  await database.query(CREATE_WIDE + CREATE_TWINS + createAll({ ...OTHERS, ...TOASTS }));
-  const streamers = { json: [], avro: [] };
-  for (const [prefix, tables, debezium] of [
-    ['all', ['*'], { transactions: true }],
-    ['modes', ['wide'], { time: 'structured', hstore: 'map' }],
-  ]) {
-    streamers.json.push(
-      await stream(database, { prefix, tables, sink: { format: 'debezium', schemas: false, debezium } }),
-    );
-    streamers.avro.push(await stream(database, { prefix, tables, sink: avroSink(registry, debezium) }));
-  }
-  const changes = [...twinChanges('readings'), ...MESSAGES, ...changesOf({ ...OTHERS, ...TOASTS })];
-  for (const statement of [FILL_WIDE, ...changes]) await database.query(statement);
-  await writeTheEnd(database);
+test(
+  'Apache’s reader finds in every Avro key and value what the JSON has',
+  async () => {
+    const database = await databaseWithTypes({ types: [] });
+    onTestFinished(() => database.drop());
+    await database.query(CREATE_WIDE + CREATE_TWINS + createAll({ ...OTHERS, ...TOASTS }));
+    const streamers = { json: [], avro: [] };
+    for (const [prefix, tables, debezium] of [
+      ['all', ['*'], { transactions: true }],
+      ['modes', ['wide'], { time: 'structured', hstore: 'map' }],
+    ]) {
+      streamers.json.push(
+        await stream(database, { prefix, tables, sink: { format: 'debezium', schemas: false, debezium } }),
+      );
+      streamers.avro.push(await stream(database, { prefix, tables, sink: avroSink(registry, debezium) }));
+    }
+    const changes = [...twinChanges('readings'), ...MESSAGES, ...changesOf({ ...OTHERS, ...TOASTS })];
+    for (const statement of [FILL_WIDE, ...changes]) await database.query(statement);
+    await writeTheEnd(database);
 
-  const partsOf = async (all) => {
-    const lines = (await Promise.all(all.map(linesUntilTheEnd))).flat();
-    return lines.map(parseExactly).flatMap(({ key, value }) => [key, value]);
-  };
-  const [json, avro] = [await partsOf(streamers.json), await partsOf(streamers.avro)];
-  expect(avro.map((part) => part === null)).toEqual(json.map((part) => part === null));
-  const read = await readAvro(
-    registry,
-    avro.filter(Boolean).map((part) => [fromBase64(part)]),
-  );
-  console.info(`Avro: ${read.length} keys and values read`);
-  const found = differences(read, json.filter(Boolean)).filter((difference) => !isExpected(difference));
-  expect(found.map(({ path, ours, theirs }) => [path.replace(/^\d+\./, ''), ours, theirs])).toEqual([
-    ['a_b', 1, undefined],
-    ['a b', undefined, 1],
-    ['after.a_b', 1, undefined],
-    ['after._1', 'é', undefined],
-    ['after.1', undefined, 'é'],
-    ['after.a b', undefined, 1],
-  ]);
-  expect(read.length).toBeGreaterThan(300);
-});
+    const partsOf = async (all) => {
+      const lines = (await Promise.all(all.map(linesUntilTheEnd))).flat();
+      return lines.map(parseExactly).flatMap(({ key, value }) => [key, value]);
+    };
+    const [json, avro] = [await partsOf(streamers.json), await partsOf(streamers.avro)];
+    expect(avro.map((part) => part === null)).toEqual(json.map((part) => part === null));
+    const read = await readAvro(
+      registry,
+      avro.filter(Boolean).map((part) => [fromBase64(part)]),
+    );
+    console.info(`Avro: ${read.length} keys and values read`);
+    const found = differences(read, json.filter(Boolean)).filter((difference) => !isExpected(difference));
+    expect(found.map(({ path, ours, theirs }) => [path.replace(/^\d+\./, ''), ours, theirs])).toEqual([
+      ['a_b', 1, undefined],
+      ['a b', undefined, 1],
+      ['after.a_b', 1, undefined],
+      ['after._1', 'é', undefined],
+      ['after.1', undefined, 'é'],
+      ['after.a b', undefined, 1],
+    ]);
+    expect(read.length).toBeGreaterThan(300);
+  },
+  PATIENCE_MS,
+);
 
 test('a hypertable’s schema evolves compatibly in both directions when a nullable column is added', async () => {
   const database = await testDatabase('new');

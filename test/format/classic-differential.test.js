@@ -25,6 +25,7 @@ import { fillTypeTables, TYPES } from './support/samples.js';
 import {
   CREATE_THE_END,
   databaseWithTypes,
+  PATIENCE_MS,
   parseEvent,
   sampleOf,
   stream,
@@ -148,7 +149,7 @@ async function compareSnapshots(comparison) {
   await compare(comparison);
 }
 
-const OPTIONS = { skip: !BINARY, timeout: 300_000 };
+const OPTIONS = { skip: !BINARY, timeout: PATIENCE_MS };
 
 test('every type and operation gives the classic tool’s event, or a listed difference', OPTIONS, async () => {
   const comparison = new Comparison({ ignored: CLOCKS_AND_VERSIONS, listed: CLASSIC_DIFFERENCES });

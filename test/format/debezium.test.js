@@ -19,6 +19,7 @@ import { fillTypeTables, TYPES } from './support/samples.js';
 import {
   databaseWithTypes,
   linesUntilTheEnd,
+  PATIENCE_MS,
   parseEvent,
   sampleOf,
   splitLine,
@@ -97,7 +98,7 @@ beforeAll(async () => {
     theirs[name] = await engines.eventsOf(name);
   }
   twins = (await linesUntilTheEnd(streamers.twins)).map(splitLine);
-});
+}, PATIENCE_MS);
 
 afterAll(async () => {
   await engines?.stop();

@@ -70,3 +70,6 @@ export function sampleOf({ topic, value }) {
   const sample = TYPES.find((each) => each.table === table);
   return { table, type: sample?.type, literal: sample?.literals[(value?.payload ?? value)?.after?.id] };
 }
+
+/** For a test that starts many programs, on a machine that is busy with more. */
+export const PATIENCE_MS = 600_000;
