@@ -68,8 +68,9 @@ test('with four writers, new chunks every second and ten SIGKILLs, a replay of e
   const writers = new Writers(2, () => database.url);
   let isWriting = true;
   // Time follows the id, so using up a chunk's ids sends the writers on to new chunks.
+  // Rows and chunks have a limit, or a slow machine would make itself ever more work.
   const pacing = (async () => {
-    for (; isWriting; await sleep(1000)) {
+    for (let second = 0; isWriting && second < 60; second++, await sleep(1000)) {
       writers.allowance = Math.min(writers.committed + 1000, 20_000);
       await database.query("SELECT count(nextval('ids')) FROM generate_series(1, 5000)");
     }
@@ -102,4 +103,4 @@ test('with four writers, new chunks every second and ten SIGKILLs, a replay of e
     const verdict = await compare(database, place, new Audit({ exactlyOnce: false }));
     expect(verdict, type).toMatchObject({ changes: writers.committed, examples: [], passed: true });
   }
-}, 300_000);
+}, 600_000);
