@@ -69,9 +69,9 @@ export async function check(setting: Setting): Promise<Verdict> {
 async function checkReplication(setting: Setting, scope: Connected): Promise<string> {
   requireReplicationRight(scope);
   const replication = await Replication.connect(scope.database.attempt, setting.config.postgresql.timeout * 1000);
-  const { systemId } = await replication.identify().finally(() => replication.close());
+  const lineage = await replication.identify().finally(() => replication.close());
   const standing = await standingOf(setting, scope);
-  const loss = checkSlot(setting, scope, standing, { systemId, streamedFrom: null });
+  const loss = checkSlot(setting, scope, standing, { ...lineage, streamedFrom: null });
   if (!standing.slot && (await one<{ free: number }>(scope.database, SLOTS_FREE)).free < 1) {
     throw new HypertailError('The server has no free replication slot', {
       remedy: 'Drop an unused one, or raise max_replication_slots and restart.',

@@ -5,7 +5,7 @@ import { Publisher } from '../capture/publishing/publisher.ts';
 import { type Script, type SetupChoices, setupScript } from '../capture/setup/script.ts';
 import { Survey, viewOf } from '../capture/survey.ts';
 import { HypertailError } from '../errors.ts';
-import { claimSlot, clusterOf, standingOf } from '../pipeline/claim.ts';
+import { claimSlot, lineageOf, standingOf } from '../pipeline/claim.ts';
 import { requireServer } from '../pipeline/requirements.ts';
 import { type Connected, requireSelection, type Setting, withDatabase } from '../pipeline/setting.ts';
 import { connect, sever } from '../postgres/connect.ts';
@@ -63,7 +63,7 @@ async function apply(setting: Setting, scope: Connected, script: Script, { role 
     });
     for (const sql of script.identities) await patient.query(sql);
     if (setting.temporary) return null;
-    const identity = { systemId: await clusterOf(scope), streamedFrom: null };
+    const identity = { ...(await lineageOf(scope)), streamedFrom: null };
     const creating = { ...setting, config: withSlotCreation(setting) };
     await claimSlot(creating, scope, await standingOf(setting, scope), identity, patient);
     return null;

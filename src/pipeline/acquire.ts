@@ -80,7 +80,7 @@ export async function acquire(acquisition: Acquisition, replication: Replication
 
   // Nothing may be created on a server that turns out to be the wrong one.
   const found = await standingOf(setting, scope);
-  const identity = { systemId: lineage.systemId, streamedFrom: continuity.systemId };
+  const identity = { ...lineage, streamedFrom: continuity.systemId };
   checkSlot(setting, scope, found, identity);
   await store.prepare(database);
   const options = { create: config.postgresql.publication.create, log, signal };

@@ -11,6 +11,7 @@ import {
 import type { Scope } from '../capture/survey.ts';
 import { EXIT, HypertailError } from '../errors.ts';
 import { formatLsn } from '../postgres/lsn.ts';
+import type { Lineage } from '../postgres/replication.ts';
 import { createSlot, dropSlot, readSlot, type Slot } from '../postgres/slot.ts';
 import { one, type Queryable, rows } from '../postgres/sql.ts';
 import type { Setting } from './setting.ts';
@@ -24,9 +25,8 @@ export interface Standing {
   state: State | null;
 }
 
-export interface Identity {
-  /** The cluster at the configured address. */
-  systemId: string;
+/** The cluster at the configured address. */
+export interface Identity extends Lineage {
   /** The cluster that this process has streamed from. */
   streamedFrom: string | null;
 }
@@ -42,7 +42,7 @@ export async function standingOf({ slot, store }: Setting, { database, names }: 
 export const currentState = ({ own, state }: Standing): State | null => (state?.runId === own?.runId ? state : null);
 
 /** Why the stream cannot go on where it was; null if it can. */
-function lossOf(name: string, standing: Standing, { systemId, streamedFrom }: Identity): string | null {
+function lossOf(name: string, standing: Standing, { systemId, timeline, streamedFrom }: Identity): string | null {
   const { slot, own, state } = standing;
   if (own?.origin === 'lost') return null;
   const replaced = [streamedFrom, own?.systemId, own ? null : state?.systemId].some(
@@ -51,7 +51,9 @@ function lossOf(name: string, standing: Standing, { systemId, streamedFrom }: Id
   if (replaced) return `The slot ${name} was streamed from another cluster than the one at this address`;
   if (slot?.invalid) return `The server has invalidated the slot ${name} (${slot.invalid})`;
   if (!slot) return streamedFrom || own?.systemId || state ? `The slot ${name} has been dropped` : null;
-  const known = own ? (own.stoppedAt ?? currentState(standing)?.position) : state?.position;
+  const stored = own ? currentState(standing) : state;
+  // A promotion can undo the last writes to the state table, and keep the slot's position.
+  const known = own?.stoppedAt ?? (stored?.timeline === timeline ? stored.position : null);
   if (slot.activePid !== null || !known || !slot.confirmed || slot.confirmed <= known) return null;
   return `The slot ${name} has been made again or advanced: it is at ${formatLsn(slot.confirmed)}, but the stream was at ${formatLsn(known)}`;
 }
@@ -131,7 +133,8 @@ export async function forgetTemporary(db: Queryable, notes: Notes): Promise<void
   notes.slots = notes.slots.filter(({ name, temporary }) => !temporary || existing.some((slot) => slot.name === name));
 }
 
-/** The cluster's system identifier, which any role can read. */
-export async function clusterOf({ database }: Scope): Promise<string> {
-  return (await one<{ id: string }>(database, 'SELECT system_identifier::text AS id FROM pg_control_system()')).id;
-}
+const LINEAGE = `
+  SELECT system_identifier::text AS "systemId", timeline_id AS timeline FROM pg_control_system(), pg_control_checkpoint()`;
+
+/** For a command that has no replication connection to ask. */
+export const lineageOf = ({ database }: Scope): Promise<Lineage> => one<Lineage>(database, LINEAGE);

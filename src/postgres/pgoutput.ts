@@ -1,4 +1,6 @@
 /** Decodes version 1 of https://www.postgresql.org/docs/current/protocol-logicalrep-message-formats.html */
+import { HypertailError } from '../errors.ts';
+import { formatLsn } from './lsn.ts';
 import { type Tuple, UNCHANGED, type Value } from './tuple.ts';
 
 export interface WireColumn {
@@ -208,6 +210,15 @@ export function decode(bytes: Buffer, lsn: bigint): WireMessage {
   try {
     return read(letter, new Reader(bytes), lsn);
   } catch (cause) {
+    if ((cause as NodeJS.ErrnoException).code === 'ERR_STRING_TOO_LONG') {
+      throw new HypertailError(
+        `A value at ${formatLsn(lsn)} in the relation with the oid ${bytes.readUInt32BE(1)} is over 512 MiB as text`,
+        {
+          remedy:
+            'No event can hold it. Exclude the table, advance the slot past it, and set postgresql.replicationslot.onloss = "continue".',
+        },
+      );
+    }
     if (!(cause instanceof RangeError)) throw cause;
     throw new Error(`Cannot decode the pgoutput message ${JSON.stringify(letter)}: ${cause.message}`, { cause });
   }
