@@ -1,3 +1,4 @@
+import { setFlagsFromString } from 'node:v8';
 import { explain } from '../errors.ts';
 import { startOpsServer } from '../ops/server.ts';
 import { Delivery } from '../pipeline/delivery.ts';
@@ -14,6 +15,8 @@ const STOP_SIGNALS = ['SIGTERM', 'SIGINT', 'SIGQUIT'] as const;
 
 export async function run(setting: Setting): Promise<void> {
   const { config, log } = setting;
+  // Left alone, the heap grows to four times what is in use before it is collected.
+  setFlagsFromString('--heap-growing-percent=50');
   const stop = new AbortController();
   const overdue = new Promise<void>((resolve) => {
     for (const signal of STOP_SIGNALS) {

@@ -8,9 +8,19 @@ import { deadLetters, describeMessage, stopAt, type Undeliverable } from './dead
 
 const REMIND_EVERY_MS = 60_000;
 
+/**
+ * One batch is being written while the next fills, so twice this is all that waits in memory. Small batches cost the
+ * garbage collector least; a write that takes several round trips, or a distant one, needs a large one.
+ */
+function batchBytesFor({ type, delivery }: Config['sink']): number {
+  if (type === 'stdout') return 2 ** 17;
+  return delivery === 'at_least_once' && ['kafka', 'nats', 'redis'].includes(type) ? 2 ** 19 : 2 ** 21;
+}
+
 /** Gets batches into the sink, whatever it takes: it retries, reconnects and writes dead letters. */
 export class Delivery {
   readonly exactlyOnce: boolean;
+  readonly batchBytes: number;
   readonly counts = { available: true, delivered: 0, errors: 0, deadLetters: 0 };
   onLatency: (seconds: number) => void = () => {};
   readonly #sink: Sink;
@@ -25,6 +35,7 @@ export class Delivery {
   constructor(sink: Sink, config: Config['sink'], log: Logger) {
     this.#sink = sink;
     this.exactlyOnce = config.delivery === 'exactly_once';
+    this.batchBytes = batchBytesFor(config);
     this.#deadLetterTopic = config.deadletter.topic;
     this.#log = log;
   }

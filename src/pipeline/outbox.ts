@@ -3,6 +3,7 @@ import type { Outlet, Pending } from '../capture/outlet.ts';
 import { displayName } from '../catalog/table.ts';
 import { type Format, UnencodableError } from '../format/format.ts';
 import { sortableLsn } from '../postgres/lsn.ts';
+import { byteLength } from '../sinks/shared/bodies.ts';
 import type { Message } from '../sinks/sink.ts';
 import { Latch, unlessAborted } from '../waiting.ts';
 import { Checkpoint } from './checkpoint.ts';
@@ -23,8 +24,6 @@ export interface OutboxOptions {
   onDelivered(): void;
 }
 
-/** One batch is being written while the next fills, so twice this is all that waits in memory. */
-const BATCH_BYTES = 2 ** 21;
 const MESSAGE_OVERHEAD_BYTES = 100;
 
 class Batch {
@@ -115,14 +114,15 @@ export class Outbox implements Outlet {
     const positioned = this.#options.delivery.exactlyOnce;
     for (let index = first; index < messages.length; index++) {
       const message = messages[index] as Message;
-      batch.bytes += MESSAGE_OVERHEAD_BYTES + (message.key?.length ?? 0) + (message.value?.length ?? 0);
+      // Measuring a string also joins its pieces, which would otherwise keep the garbage collector busy while it waits.
+      batch.bytes += MESSAGE_OVERHEAD_BYTES + byteLength(message.key) + byteLength(message.value);
       if (inOrder) this.#cursor = message.id;
       if (positioned) message.position = this.#options.positionPrefix + (inOrder ? message.id : this.#between());
     }
     batch.cursor = this.#cursor;
     batch.oldestCommit ??= change.transaction?.commitTime ?? null;
     this.checkpoint.taken(count);
-    if (batch.bytes < BATCH_BYTES) {
+    if (batch.bytes < this.#options.delivery.batchBytes) {
       if (!this.#scheduled && !this.#writing) this.#schedule();
       return undefined;
     }
@@ -180,6 +180,8 @@ export class Outbox implements Outlet {
       .then(() => {
         this.deliveredThrough = batch.cursor;
         this.#writing = null;
+        // A list that has aged would carry its dead messages into the old generation with it.
+        batch.messages.length = 0;
         this.#flush();
         batch.durable.open();
         onDelivered();

@@ -65,10 +65,11 @@ const SLICE_LIMIT_BYTES = 2048;
 
 class Reader {
   readonly #bytes: Buffer;
-  #at = 1;
+  #at: number;
 
-  constructor(bytes: Buffer) {
+  constructor(bytes: Buffer, at: number) {
     this.#bytes = bytes;
+    this.#at = at;
   }
 
   byte(): number {
@@ -204,15 +205,15 @@ function read(letter: string, reader: Reader, lsn: bigint): WireMessage {
   }
 }
 
-/** Decodes one message, which the server sent for the WAL position `lsn`. */
-export function decode(bytes: Buffer, lsn: bigint): WireMessage {
-  const letter = String.fromCharCode(bytes[0] ?? 0);
+/** Decodes the message at `start`, which the server sent for the WAL position `lsn`. */
+export function decode(bytes: Buffer, lsn: bigint, start = 0): WireMessage {
+  const letter = String.fromCharCode(bytes[start] ?? 0);
   try {
-    return read(letter, new Reader(bytes), lsn);
+    return read(letter, new Reader(bytes, start + 1), lsn);
   } catch (cause) {
     if ((cause as NodeJS.ErrnoException).code === 'ERR_STRING_TOO_LONG') {
       throw new HypertailError(
-        `A value at ${formatLsn(lsn)} in the relation with the oid ${bytes.readUInt32BE(1)} is over 512 MiB as text`,
+        `A value at ${formatLsn(lsn)} in the relation with the oid ${bytes.readUInt32BE(start + 1)} is over 512 MiB as text`,
         {
           remedy:
             'No event can hold it. Exclude the table, advance the slot past it, and set postgresql.replicationslot.onloss = "continue".',

@@ -26,6 +26,7 @@ export interface Lineage {
 }
 
 const KEEPALIVE = 'k'.charCodeAt(0);
+const DATA_HEADER_BYTES = 25;
 const STATUS_EVERY_MS = 1000;
 const END_MS = 500;
 
@@ -77,23 +78,20 @@ export class Replication {
       { acknowledge: { auto: false, timeoutSeconds: 0 } },
     );
     service.on('error', () => {});
-    let frameLsn = 0n;
-    let parse: (bytes: Buffer) => void = () => {};
     const client = await new Promise<pg.Client>((resolve, reject) => {
       const plugin = {
         name: 'pgoutput',
         options: {},
         start: async (connected: pg.Client) => resolve(connected),
-        parse: (bytes: Buffer) => parse(bytes),
+        parse() {},
       };
       service.subscribe(plugin, '').catch(reject);
     });
     const made = new Replication(client, timeoutMs);
-    parse = (bytes) => made.#parse(bytes, frameLsn);
-    client.connection.prependListener('copyData', ({ chunk }: { chunk: Buffer }) => {
-      frameLsn = chunk.readBigUInt64BE(1);
-      if (chunk[0] === KEEPALIVE) made.#keepalive(frameLsn, chunk[17] === 1);
-    });
+    // The service's listener would print each position as text and make a promise for it.
+    client.connection
+      .removeAllListeners('copyData')
+      .on('copyData', ({ chunk }: { chunk: Buffer }) => made.#frame(chunk));
     const deadline = setTimeout(() => sever(client), timeoutMs);
     try {
       await pinSettings(client, { wal_sender_timeout: String(timeoutMs) });
@@ -181,9 +179,11 @@ export class Replication {
     sever(this.client);
   }
 
-  #parse(bytes: Buffer, lsn: bigint): void {
+  #frame(frame: Buffer): void {
+    const lsn = frame.readBigUInt64BE(1);
     try {
-      this.#receive(decode(bytes, lsn));
+      if (frame[0] === KEEPALIVE) this.#keepalive(lsn, frame[17] === 1);
+      else this.#receive(decode(frame, lsn, DATA_HEADER_BYTES));
     } catch (error) {
       this.#stop(error);
     }

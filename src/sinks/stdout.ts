@@ -11,6 +11,7 @@ import type { Message, Sink } from './sink.ts';
 
 const STDOUT = 1;
 const NEWLINE = 0x0a;
+const JOINED_CHARACTERS = 60_000;
 
 type Output = (bytes: Buffer) => Promise<void>;
 
@@ -71,10 +72,17 @@ export class StdoutSink implements Sink {
     const { output, buffer } = opened(this.#target);
     if (!this.#hasWritten && (await endsMidLine())) buffer.appendByte(NEWLINE);
     this.#hasWritten = true;
+    // One conversion for many lines costs far less than one for each.
+    let lines = '';
     for (const message of batch) {
-      buffer.append(this.#line(message));
-      buffer.appendByte(NEWLINE);
+      const line = this.#line(message);
+      if (lines.length + line.length > JOINED_CHARACTERS) {
+        buffer.append(lines);
+        lines = '';
+      }
+      lines += `${line}\n`;
     }
+    buffer.append(lines);
     const written = output(buffer.take()).catch((error: unknown) => {
       throw codeOf(error) === 'EPIPE'
         ? fatal('the reader of standard output has closed it', 'Start Hypertail again with a reader.', error)

@@ -1,4 +1,4 @@
-import type { Tuple } from '../../postgres/tuple.ts';
+import { type Tuple, UNCHANGED, type Value } from '../../postgres/tuple.ts';
 import { flat, quote } from '../json.ts';
 import type { Field } from '../layout.ts';
 import { schemaDefault } from './defaults.ts';
@@ -23,6 +23,8 @@ function fieldCodec({ type, typmod, conceal }: Field, modes: Modes): ConnectCode
 
 interface Member {
   name: string;
+  /** What precedes its value. */
+  label: string;
   position: number;
   required: boolean;
   encode: ConnectCodec['encode'];
@@ -33,8 +35,6 @@ interface Member {
 export class RowEncoder {
   readonly fields: readonly FieldSchema[];
   readonly #members: readonly Member[];
-  /** The struct's JSON, with a gap after each name. Joining it leaves one string, where `+` would leave a tree. */
-  readonly #template: readonly string[];
   readonly #placeholder: string;
 
   constructor(fields: readonly Field[], modes: Modes) {
@@ -45,37 +45,35 @@ export class RowEncoder {
       default: schemaDefault(field, codec),
       field: field.name,
     }));
-    this.#members = prepared.map(({ field: { name, position, nullable }, codec: { encode, unchanged } }) => ({
+    this.#members = prepared.map(({ field: { name, position, nullable }, codec: { encode, unchanged } }, index) => ({
       name,
+      label: flat(index === 0 ? '{' : ',', quote(name), ':'),
       position,
       required: !nullable,
       encode,
       unchanged,
     }));
-    const labels = fields.flatMap(({ name }, index) => [flat(index === 0 ? '{' : ',', quote(name), ':'), 'null']);
-    this.#template = [...labels, labels.length > 0 ? '}' : '{}'];
     this.#placeholder = modes.placeholder;
   }
 
   encode(tuple: Tuple, side: string, misfits: Misfits): string {
-    const parts = this.#template.slice();
-    let gap = -1;
-    for (const member of this.#members) {
-      const value = tuple[member.position] ?? null;
-      gap += 2;
-      if (value === null) {
-        if (member.required) misfits.lacksValue = true;
-      } else if (typeof value !== 'string') {
-        parts[gap] = member.unchanged ?? setAside(`${side}.${member.name}`, this.#placeholder, misfits);
-      } else {
-        try {
-          parts[gap] = member.encode(value);
-        } catch {
-          setAside(`${side}.${member.name}`, value, misfits);
-        }
+    let json = '';
+    for (const member of this.#members)
+      json += member.label + this.#value(member, tuple[member.position], side, misfits);
+    return json === '' ? '{}' : `${json}}`;
+  }
+
+  #value(member: Member, value: Value | undefined, side: string, misfits: Misfits): string {
+    if (typeof value === 'string') {
+      try {
+        return member.encode(value);
+      } catch {
+        return setAside(`${side}.${member.name}`, value, misfits);
       }
     }
-    return parts.join('');
+    if (value === UNCHANGED) return member.unchanged ?? setAside(`${side}.${member.name}`, this.#placeholder, misfits);
+    if (member.required) misfits.lacksValue = true;
+    return 'null';
   }
 }
 

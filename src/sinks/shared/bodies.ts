@@ -38,13 +38,13 @@ const envelopeStart = lastOf((topic: string) => `{"topic":${JSON.stringify(topic
 
 const envelopeHeaders = lastOf((headers: Message['headers']) => {
   const members = JSON.stringify(headers ?? {}).slice(1, -1);
-  return `,"headers":{${members}${members && ','}"${ID_NAME}":`;
+  return `,"headers":{${members}${members && ','}"${ID_NAME}":"`;
 });
 
 /** The whole message as one JSON object, with its id among the headers. */
 export function envelope(message: Message): string {
   const { topic, key, value, headers, id } = message;
-  return `${envelopeStart(topic)}${asJson(key)},"value":${asJson(value)}${envelopeHeaders(headers)}${JSON.stringify(id)}}}`;
+  return `${envelopeStart(topic)}${asJson(key)},"value":${asJson(value)}${envelopeHeaders(headers)}${id}"}}`;
 }
 
 /** For a sink that carries only text: the value, or the envelope when it is a tombstone or binary. */
