@@ -1,5 +1,7 @@
 import { seeded } from './random.js';
-import { day } from './replay.js';
+
+/** A constant spares the planner every other chunk. */
+const moment = (day, ms = 0) => new Date(Date.UTC(2024, 0, 1 + day) + ms).toISOString();
 
 const DEADLOCK = '40P01';
 
@@ -10,8 +12,8 @@ export async function keepWriting({ database, role }, { seed, keyed, keyless = [
   async function write(client, random) {
     while (!stopped) {
       const [n, dev] = [random.below(days), 1 + random.below(devices)];
-      const row = `ts = ${day(n)} AND dev = ${dev}`;
-      const fresh = `(${day(n)} + interval '${++serial} ms', ${dev}, 0)`;
+      const row = `ts = '${moment(n)}' AND dev = ${dev}`;
+      const fresh = `('${moment(n, ++serial)}', ${dev}, 0)`;
       const table = random.pick(keyed);
       const statement = random.pick([
         `INSERT INTO ${table} VALUES ${fresh}`,
@@ -20,7 +22,7 @@ export async function keepWriting({ database, role }, { seed, keyed, keyless = [
         `DELETE FROM ${table} WHERE ${row}`,
         ...keyless.map((other) => `INSERT INTO ${other} VALUES ${fresh}`),
       ]);
-      await client.query(`${statement}; SELECT pg_sleep(${random.below(8) / 1000})`).catch((error) => {
+      await client.query(`${statement}; SELECT pg_sleep(${random.below(20) / 1000})`).catch((error) => {
         if (error.code !== DEADLOCK) throw error;
       });
     }
