@@ -37,7 +37,8 @@ function stdout({ backlog }) {
     sink: { type: 'stdout' },
     watch(child) {
       pipe = child.stdout;
-      eachLine(pipe, tally.see);
+      // Only digits are read, and decoding UTF-8 would take CPU from the contender.
+      eachLine(pipe, tally.see, 'latin1');
     },
     progress: () => tally.count,
     hold: () => pipe.pause(),
