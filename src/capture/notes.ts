@@ -78,6 +78,9 @@ export type Observation = z.output<typeof observation>;
 
 const COMMENT = "SELECT obj_description(oid, 'pg_publication') AS text FROM pg_publication WHERE pubname = $1";
 
+/** The catalog rows whose changes alter any notes. */
+export const NOTES_ROWS = `pg_description WHERE objoid IN (SELECT oid FROM pg_publication) AND description LIKE '%"mainFrom"%'`;
+
 const readComment = async (db: Queryable, publication: string) =>
   (await rows<{ text: string | null }>(db, COMMENT, [publication]))[0]?.text ?? null;
 

@@ -1,13 +1,19 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type Differences, Directory } from '../catalog/directory.ts';
-import { fingerprint, type LiveTable, loadTables, NAMES_FINGERPRINT_SQL } from '../catalog/inventory.ts';
+import {
+  type Fingerprint,
+  fingerprint,
+  type LiveTable,
+  loadTables,
+  NAMES_FINGERPRINT_SQL,
+} from '../catalog/inventory.ts';
 import type { Server } from '../catalog/server.ts';
 import { HypertailError } from '../errors.ts';
 import { parseLsn } from '../postgres/lsn.ts';
 import type { Database } from '../postgres/side-channel.ts';
 import { one, type Queryable } from '../postgres/sql.ts';
 import { Visibility } from '../postgres/visibility.ts';
-import { type Notes, readNotes } from './notes.ts';
+import { NOTES_ROWS, type Notes, readNotes } from './notes.ts';
 import { Membership } from './publishing/membership.ts';
 import type { PublicationNames } from './publishing/names.ts';
 import type { Selection } from './selection.ts';
@@ -78,7 +84,7 @@ export class Survey {
   #settings: string | null = null;
   #snapshot = '';
   #visibility: Visibility | null = null;
-  #fingerprint = '';
+  #fingerprint: Fingerprint | null = null;
   #namesFingerprint = '';
   #namesCheckedAt = 0n;
 
@@ -129,6 +135,11 @@ export class Survey {
     this.#namesCheckedAt = parseLsn(lsn);
   }
 
+  #adopt(view: View, differences: Differences, at: bigint): void {
+    this.#view = view;
+    for (const listener of this.#listeners) listener(view, differences, at);
+  }
+
   async #look(db: Queryable): Promise<void> {
     const { server, selection } = this.#scope;
     const { snapshot, lsn, settings, timescale } = await one<Moment>(db, MOMENT);
@@ -138,15 +149,17 @@ export class Survey {
       throw new HypertailError(`TimescaleDB ${news}`, { remedy: 'Its catalog is read afresh.', retryable: true });
     }
     if (snapshot === this.#snapshot) return;
-    const current = await fingerprint(db, server, Membership.watched(server));
-    if (current !== this.#fingerprint) {
+    const current = await fingerprint(db, server, Membership.watched(server), NOTES_ROWS);
+    if (current.text !== this.#fingerprint?.text) {
       const wasSelected = ({ kind, hypertable }: LiveTable) =>
         this.directory.sources.get(hypertable?.id ?? 0)?.names.entries.some((name) => selection.has(kind, name)) ??
         false;
       const view = await loadView(db, this.#scope, wasSelected);
       const differences = this.directory.absorb(view.all, parseLsn(lsn), view.membership.catalogStreamed);
-      this.#view = view;
-      for (const listener of this.#listeners) listener(view, differences, parseLsn(lsn));
+      this.#adopt(view, differences, parseLsn(lsn));
+    } else if (current.apart !== this.#fingerprint.apart) {
+      const notes = await readNotes(db, this.#scope.names);
+      this.#adopt({ ...this.view, notes }, { vanished: [], restated: [], widened: [] }, parseLsn(lsn));
     }
     this.#fingerprint = current;
     this.#snapshot = snapshot;

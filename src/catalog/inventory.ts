@@ -216,8 +216,20 @@ const NAMING = ['hypertable', 'continuous_agg'];
 /** An SQL expression that changes whenever a hypertable or aggregate is renamed. */
 export const NAMES_FINGERPRINT_SQL = `concat(${NAMING.map((table) => versionsOf(`${CATALOG_SCHEMA}.${table}`)).join(', ')})`;
 
-/** Text that changes whenever `loadTables` might, and costs far less. `also` names further rows to watch. */
-export async function fingerprint(db: Queryable, server: Server, also: readonly string[]): Promise<string> {
+export interface Fingerprint {
+  /** Changes whenever `loadTables` might, or the rows that `also` names. */
+  text: string;
+  /** Changes with the rows that `apart` names. */
+  apart: string | null;
+}
+
+/** Tells whether the catalog has to be read again, and costs far less than that. */
+export function fingerprint(
+  db: Queryable,
+  server: Server,
+  also: readonly string[],
+  apart: string,
+): Promise<Fingerprint> {
   const catalog = server.timescale ? [...NAMING, 'chunk', 'dimension_slice'] : [];
   const sources = [
     "pg_class WHERE relkind IN ('r', 'p') AND relpersistence <> 't'",
@@ -227,5 +239,6 @@ export async function fingerprint(db: Queryable, server: Server, also: readonly 
     ...catalog.map((table) => `${CATALOG_SCHEMA}.${table}`),
     ...also,
   ];
-  return (await one<{ text: string }>(db, `SELECT concat_ws(' ', ${sources.map(versionsOf).join(', ')}) AS text`)).text;
+  const all = sources.map(versionsOf).join(', ');
+  return one<Fingerprint>(db, `SELECT concat_ws(' ', ${all}) AS text, ${versionsOf(apart)} AS apart`);
 }

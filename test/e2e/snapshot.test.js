@@ -62,7 +62,7 @@ test.for(['complete', 'converging'])('under writers, each row arrives once, at t
   const s = await stage('new', { sql, level, config: snapshots() });
   const writers = await keepWriting(s, { seed: 1, keyed: ['m', 't'], keyless: ['k'], days: 24, devices: 300 });
   await s.start();
-  await s.streamer.until(() => marks(s.lines).includes('t last'));
+  await s.settle('m', 'k', 't');
   await writers.stop();
   for (const table of ['m', 'k', 't']) await s.expectReplay(table);
 });

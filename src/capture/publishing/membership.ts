@@ -54,13 +54,12 @@ export class Membership {
     return new Membership(await one<Listed>(db, sql, [names.main, names.inserts, triggerName(names)]));
   }
 
-  /** The rows whose changes alter a membership or the notes. */
+  /** The rows whose changes alter a membership. */
   static watched(server: Server): string[] {
     return [
       'pg_publication',
       'pg_publication_rel',
       'pg_event_trigger',
-      'pg_description WHERE objoid IN (SELECT oid FROM pg_publication) AND description LIKE \'%"mainFrom"%\'',
       ...(publishesSchemas(server) ? ['pg_publication_namespace'] : []),
     ];
   }
