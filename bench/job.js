@@ -37,8 +37,7 @@ function stdout({ backlog }) {
     sink: { type: 'stdout' },
     watch(child) {
       pipe = child.stdout;
-      // Only digits are read, and decoding UTF-8 would take CPU from the contender.
-      eachLine(pipe, tally.see, 'latin1');
+      eachLine(pipe, tally.see);
     },
     progress: () => tally.count,
     hold: () => pipe.pause(),

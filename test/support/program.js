@@ -36,9 +36,9 @@ export async function applySetup(config, options = {}) {
 }
 
 /** Calls `onLine` with each whole line of a stream. What follows the last line break is not one. */
-export function eachLine(stream, onLine, encoding = 'utf8') {
+export function eachLine(stream, onLine) {
   let rest = '';
-  stream.setEncoding(encoding).on('data', (text) => {
+  stream.setEncoding('utf8').on('data', (text) => {
     const lines = text.split('\n');
     lines[0] = rest + lines[0];
     rest = lines.pop();
