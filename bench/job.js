@@ -1,6 +1,5 @@
 import { launch, uniqueName } from '../test/rig/index.js';
 import { destination } from '../test/support/destinations.js';
-import { eachLine } from '../test/support/program.js';
 import { Tally } from './tally.js';
 import { bytesWritten } from './usage.js';
 import { TABLE } from './workloads.js';
@@ -37,7 +36,7 @@ function stdout({ backlog }) {
     sink: { type: 'stdout' },
     watch(child) {
       pipe = child.stdout;
-      eachLine(pipe, tally.see);
+      pipe.on('data', tally.readLines);
     },
     progress: () => tally.count,
     hold: () => pipe.pause(),

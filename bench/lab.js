@@ -8,6 +8,11 @@ const ORIGIN = 'origin';
 /** What the other contenders read: the chunks, and the catalog tables that timescaledb-event-streamer follows. */
 export const PUBLICATION = 'contenders';
 
+/** Statements that restore Hypertail's notes. After a clean stop they would tell the next run to skip the backlog. */
+const NOTES = `
+  SELECT string_agg(format('COMMENT ON PUBLICATION %I IS %L', pubname, obj_description(oid, 'pg_publication')), ';') AS notes
+  FROM pg_publication`;
+
 const POSTGRES_SETTINGS = {
   autovacuum: 'off',
   shared_buffers: '1GB',
@@ -79,7 +84,14 @@ export class Lab {
     const start = await subscribe(database);
     for (const sql of workload.load(rows, ...loadOptions)) await database.query(sql);
     await database.query('CHECKPOINT');
-    return Object.assign(this.#backlog, { workload, rows, ...start, runs: new Map(), rewind: () => rewind(database) });
+    const [{ notes }] = await database.rows(NOTES);
+    return Object.assign(this.#backlog, {
+      workload,
+      rows,
+      ...start,
+      runs: new Map(),
+      rewind: () => rewind(database, notes),
+    });
   }
 
   async clear() {
@@ -109,7 +121,8 @@ async function subscribe(database) {
   return { setupSeconds, firstReadySeconds };
 }
 
-async function rewind(database) {
+async function rewind(database, notes) {
+  await database.query(notes);
   const ours = 'FROM pg_replication_slots WHERE slot_name = $1';
   await database.query(`SELECT pg_terminate_backend(active_pid, 60000) ${ours}`, [SLOT]);
   await database.query(`SELECT pg_drop_replication_slot(slot_name) ${ours}`, [SLOT]);

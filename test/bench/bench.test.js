@@ -24,6 +24,18 @@ test('the benchmark accepts a whole run, and an unbroken start of one that was c
   expect(() => tallyOf([1, 2]).check({ partial: true })).not.toThrow();
 });
 
+test.each([1, 5, 17, 1000])('lines that are read %i bytes at a time count once each, by their own number', (size) => {
+  const read = (text) => {
+    const [tally, bytes] = [new Tally(12), Buffer.from(text)];
+    for (let at = 0; at < bytes.length; at += size) tally.readLines(bytes.subarray(at, at + size));
+    return () => tally.check();
+  };
+  const lines = Array.from({ length: 12 }, (_, n) => `{"é":1,"seq_no":${n + 1}}\n`);
+  expect(read(lines.join(''))).not.toThrow();
+  expect(read(lines.with(3, '{}\n').join(''))).toThrow('Change 4 of 12');
+  expect(read(lines.join('').slice(0, -1))).toThrow('Change 12 of 12');
+});
+
 test('a table gives medians with their spread, and judges a ratio of medians', () => {
   const row = (name, rates) => ({ name, label: name, runs: rates.map((rate) => ({ rate })) });
   const table = markdownTable({
