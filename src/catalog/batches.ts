@@ -1,7 +1,7 @@
 /** Turns a compressed batch, as it came in the stream, back into its rows. */
 import type { RelationMessage } from '../postgres/pgoutput.ts';
 import { one, type Queryable } from '../postgres/sql.ts';
-import type { Tuple } from '../postgres/tuple.ts';
+import { Tuple } from '../postgres/tuple.ts';
 import { BATCH_COUNT_COLUMN } from './catalog-rows.ts';
 import type { Details, LiveColumn } from './shapes.ts';
 
@@ -33,7 +33,7 @@ export async function expandBatch(
 ): Promise<Tuple[]> {
   const cell = (column: string) => {
     const index = relation.columns.findIndex(({ name }) => name === column);
-    const value = batch[index];
+    const value = batch.at(index);
     return { type: relation.columns[index]?.type, text: typeof value === 'string' ? value : null };
   };
   const compressed = columns.filter(({ name, type }) => {
@@ -55,5 +55,5 @@ export async function expandBatch(
     const value = type === column.type ? text : text === ALL_NULL ? null : column.missing;
     return () => value;
   });
-  return Array.from({ length: count }, (_, row) => readers.map((read) => read(row)));
+  return Array.from({ length: count }, (_, row) => Tuple.of(readers.map((read) => read(row))));
 }

@@ -33,9 +33,9 @@ function regclass(text: string | null): QualifiedName | null {
 }
 
 export function readCatalogRow(relation: RelationMessage, row: RowMessage): CatalogEvent | null {
-  const tuple = row.after ?? row.before ?? [];
+  const tuple = row.after ?? row.before;
   const text = (column: string) => {
-    const value = tuple[relation.columns.findIndex(({ name }) => name === column)];
+    const value = tuple?.at(relation.columns.findIndex(({ name }) => name === column));
     return typeof value === 'string' ? value : null;
   };
   const number = (column: string) => (text(column) === null ? null : Number(text(column)));

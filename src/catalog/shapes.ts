@@ -1,6 +1,6 @@
 import type { RelationMessage, WireColumn } from '../postgres/pgoutput.ts';
 import { one, type Queryable } from '../postgres/sql.ts';
-import type { Tuple } from '../postgres/tuple.ts';
+import type { Tuple, Value } from '../postgres/tuple.ts';
 import { Visibility } from '../postgres/visibility.ts';
 import type { Source } from './directory.ts';
 import type { Server } from './server.ts';
@@ -66,9 +66,9 @@ export class Shape {
 
   /** False for a row that is older than a NOT NULL, or newer than the enum labels that were read. */
   fits(tuple: Tuple): boolean {
-    for (const index of this.#required) if (tuple[index] === null) return false;
+    for (const index of this.#required) if (tuple.isNull(index)) return false;
     for (const [index, labels] of this.#enums) {
-      const value = tuple[index];
+      const value = tuple.at(index);
       if (typeof value === 'string' && !labels.has(value)) return false;
     }
     return true;
@@ -111,7 +111,7 @@ export class Shapes {
   }
 
   /** The shape of rows written by `xid`. Given a row that did not fit, a shape that it fits. */
-  async written(source: Source, written: Written, xid: number, misfit?: Tuple): Promise<Shape> {
+  async written(source: Source, written: Written, xid: number, misfit?: readonly Value[]): Promise<Shape> {
     const looked = await this.#look(source, xid);
     const key = JSON.stringify([written.identity, written.columns]);
     const shape = (!misfit && looked.shapes.get(key)) || (await this.#build(this.#db, source, looked, written, misfit));
@@ -141,7 +141,7 @@ export class Shapes {
   /** Built-in types never change, so each is read once. */
   readonly #builtIn = new Map<number, PgType>();
 
-  async #build(db: Queryable, source: Source, { details, types }: Looked, written: Written, misfit?: Tuple) {
+  async #build(db: Queryable, source: Source, { details, types }: Looked, written: Written, misfit?: readonly Value[]) {
     const typeOf = (oid: number) => this.#builtIn.get(oid) ?? types.get(oid);
     const unknown = written.columns.map(({ type }) => type).filter((oid) => !typeOf(oid));
     for (const [oid, type] of await loadTypes(db, unknown)) {

@@ -1,10 +1,23 @@
+import type { ByteWriter } from '../bytes/writer.ts';
 import type { PgType } from '../catalog/table.ts';
+import type { Tuple } from '../postgres/tuple.ts';
 import { quote } from './json.ts';
+import { copyBoolean, copyString, copyVerbatim, type Shortcut } from './shortcuts.ts';
 import { parseHstore } from './text/containers.ts';
 import { infinitySign } from './text/temporal.ts';
 
 /** From PostgreSQL's text for a value to JSON text. Throws when the field's type cannot hold the value. */
-export type Encode = (text: string) => string;
+export type Encode = ((text: string) => string) & { readonly shortcut?: Shortcut };
+
+/** The shortcut goes with the function, so an encoder that is built on this one does not inherit it. */
+export const withShortcut = (shortcut: Shortcut, encode: Encode): Encode =>
+  Object.assign((text: string) => encode(text), { shortcut });
+
+/** Writes a column's value if it has a text that the shortcut takes. Returns whether it did. */
+export function tookShortcut(out: ByteWriter, shortcut: Shortcut | undefined, tuple: Tuple, column: number): boolean {
+  const start = tuple.startOf(column);
+  return start >= 0 && shortcut !== undefined && shortcut(out, tuple.page, start, tuple.endOf(start));
+}
 
 export interface Codec<Schema> {
   schema: Schema;
@@ -20,9 +33,11 @@ export function underlying(type: PgType, typmod: number): { type: PgType; typmod
 /** A built-in type's name, or `extension.NAME`: an extension's types can be in any schema. */
 export const lookupName = ({ schema, name }: PgType): string => (schema === 'pg_catalog' ? name : `extension.${name}`);
 
-export const verbatim: Encode = (text) => text;
+export const verbatim = withShortcut(copyVerbatim, (text) => text);
 
-export const encodeBoolean: Encode = (text) => (text === 't' ? 'true' : 'false');
+export const encodeString = withShortcut(copyString, quote);
+
+export const encodeBoolean = withShortcut(copyBoolean, (text) => (text === 't' ? 'true' : 'false'));
 
 export const encodeHstore: Encode = (text) =>
   `{${parseHstore(text)

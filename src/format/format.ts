@@ -1,7 +1,20 @@
+import { constants } from 'node:buffer';
+import { ByteWriter } from '../bytes/writer.ts';
 import type { Change } from '../capture/change.ts';
 import type { Table } from '../catalog/table.ts';
 import { HypertailError } from '../errors.ts';
-import type { Message } from '../sinks/sink.ts';
+import type { Outgoing } from '../sinks/sink.ts';
+
+/** Where a format puts its messages, and the memory that their JSON lies in. */
+export interface Output {
+  readonly messages: Outgoing[];
+  readonly json: ByteWriter;
+}
+
+/** Filters, Avro and most sinks need an event as a string. */
+export const MAX_EVENT_BYTES = constants.MAX_STRING_LENGTH;
+
+export const newJsonWriter = (): ByteWriter => new ByteWriter(MAX_EVENT_BYTES);
 
 /** Turns changes into what a sink sends. The same change always gives the same number of messages. */
 export interface Format {
@@ -14,7 +27,7 @@ export interface Format {
    * Appends none (filtered out), one or several messages. The first has the change's id, and each further one that
    * id with `.1`, `.2` and so on. Throws `UnencodableError` when the change can never be expressed.
    */
-  encode(change: Change, out: Message[]): void;
+  encode(change: Change, out: Output): void;
   /** Throws when the configuration cannot work for these tables, as when two would share a topic by accident. */
   validate(tables: readonly Table[]): void;
 }

@@ -38,6 +38,3 @@ export function endOfString(json: string, start: number): number {
   }
   throw new SyntaxError('a JSON string is not closed');
 }
-
-/** One piece of memory for a fragment that many events share. `+` would leave a tree to walk for each of them. */
-export const flat = (...parts: (string | number | bigint | null)[]): string => parts.map(String).join('');

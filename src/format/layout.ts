@@ -4,7 +4,7 @@ import type { Config } from '../config/schema.ts';
 import { HypertailError } from '../errors.ts';
 import { compileFilters, type Filters } from '../filter/filters.ts';
 import type { Logger } from '../logger.ts';
-import { type Tuple, UNCHANGED } from '../postgres/tuple.ts';
+import { NO_ROW, NO_TEXT, type Tuple, UNCHANGED } from '../postgres/tuple.ts';
 import { UnencodableError } from './format.ts';
 import { quote } from './json.ts';
 import { type Hidden, Rules, type TableRules } from './rules.ts';
@@ -113,16 +113,19 @@ export class Layouts {
 /** The first key column whose value the tuple does not tell. An identity column is never null. */
 export function missingKey({ key }: Layout, tuple: Tuple, isKeyOnly: boolean): Field | undefined {
   for (const field of key) {
-    const value = tuple[field.position];
-    // Asking for the type first spares nearly every row a generic comparison.
-    if (typeof value !== 'string' && (isKeyOnly || value === UNCHANGED)) return field;
+    const start = tuple.startOf(field.position);
+    if (start === NO_TEXT.unchanged || (isKeyOnly && start === NO_TEXT.null)) return field;
   }
   return undefined;
 }
 
 /** Under a made-up key the event would reach another partition, and overtake or miss the row's other events. */
 export function requireKey(layout: Layout, change: RowChange): void {
-  const missing = missingKey(layout, change.after ?? change.before ?? [], change.after === null && change.beforeIsKey);
+  const missing = missingKey(
+    layout,
+    change.after ?? change.before ?? NO_ROW,
+    change.after === null && change.beforeIsKey,
+  );
   if (!missing) return;
   throw new UnencodableError(`PostgreSQL sent a change to ${layout.label} without the key column "${missing.name}"`, {
     remedy:
@@ -135,7 +138,7 @@ export function salvage({ fields, label }: Layout, change: RowChange): string {
   const print = (tuple: Tuple | null) => {
     if (!tuple) return 'null';
     const members = fields.flatMap(({ name, position, conceal }) => {
-      const value = tuple[position] ?? null;
+      const value = tuple.at(position);
       if (value === UNCHANGED) return [];
       return `${quote(name)}:${value === null ? 'null' : quote(conceal ? conceal(value) : value)}`;
     });

@@ -1,8 +1,9 @@
-import type { Message } from '../sinks/sink.ts';
-import { flat } from './json.ts';
+import type { Utf8 } from '../bytes/page.ts';
+import { type ByteWriter, fragment } from '../bytes/writer.ts';
+import type { Outgoing } from '../sinks/sink.ts';
 
 /** From a payload's JSON to what is sent. */
-export type Write = (payload: string) => string | Uint8Array;
+export type Write = (payload: string | Utf8, json: ByteWriter) => NonNullable<Outgoing['value']>;
 
 export interface Destination {
   topic: string;
@@ -30,12 +31,18 @@ export function jsonSerializer<Schema>(
     ready: () => undefined,
     writer(schema) {
       if (wrapping === 'none') return (payload) => payload;
-      const head = wrapping === 'schema' ? flat('{"schema":', print(schema), ',"payload":') : '{"payload":';
-      return (payload) => `${head}${payload}}`;
+      const head =
+        wrapping === 'schema' ? fragment('{"schema":', print(schema), ',"payload":') : fragment('{"payload":');
+      return (payload, json) => {
+        json.bytes(head);
+        json.append(payload);
+        json.text('}');
+        return json.take();
+      };
     },
   };
 }
 
 /** The id of the next message of a change, whose first went or will go to `out[first]`. */
-export const nextId = (id: string, out: readonly Message[], first: number): string =>
+export const nextId = (id: string, out: readonly Outgoing[], first: number): string =>
   out.length === first ? id : `${id}.${out.length - first}`;

@@ -1,10 +1,11 @@
-import { constants } from 'node:buffer';
+import { PieceTooLongError } from '../bytes/writer.ts';
 import { displayName } from '../catalog/table.ts';
-import { type Format, UnencodableError } from './format.ts';
+import { type Format, MAX_EVENT_BYTES, UnencodableError } from './format.ts';
 
-const LIMIT_MIB = Math.round(constants.MAX_STRING_LENGTH / 2 ** 20);
+const LIMIT_MIB = Math.round(MAX_EVENT_BYTES / 2 ** 20);
 
 const isTooLong = (error: unknown) =>
+  error instanceof PieceTooLongError ||
   (error instanceof RangeError && error.message === 'Invalid string length') ||
   (error as NodeJS.ErrnoException | undefined)?.code === 'ERR_STRING_TOO_LONG';
 
@@ -14,11 +15,13 @@ export function withSizeLimit(format: Format): Format {
     prepare: format.prepare.bind(format),
     validate: format.validate.bind(format),
     encode(change, out) {
-      const first = out.length;
+      const first = out.messages.length;
+      const jsonBytes = out.json.size;
       try {
         format.encode(change, out);
       } catch (error) {
-        out.length = first;
+        out.messages.length = first;
+        out.json.rewind(jsonBytes);
         if (!isTooLong(error)) throw error;
         const table = 'table' in change ? displayName(change.table) : null;
         throw new UnencodableError(`An event of ${table ?? 'a logical message'} is over ${LIMIT_MIB} MiB as JSON`, {

@@ -2,7 +2,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Config } from '../config/schema.ts';
 import { explain, HypertailError } from '../errors.ts';
 import type { Logger } from '../logger.ts';
-import { type Message, type Sink, SinkError } from '../sinks/sink.ts';
+import { withStrings } from '../sinks/shared/bodies.ts';
+import { type Outgoing, type Sink, SinkError } from '../sinks/sink.ts';
 import { backoffMs } from '../waiting.ts';
 import { deadLetters, describeMessage, stopAt, type Undeliverable } from './dead-letter.ts';
 
@@ -23,7 +24,7 @@ export class Delivery {
   readonly batchBytes: number;
   readonly counts = { available: true, delivered: 0, errors: 0, deadLetters: 0 };
   onLatency: (seconds: number) => void = () => {};
-  readonly #sink: Sink;
+  readonly #sink: Sink<Outgoing>;
   readonly #deadLetterTopic: string;
   readonly #log: Logger;
   #isOpen = false;
@@ -32,7 +33,7 @@ export class Delivery {
   /** Under exactly-once: the position that the sink is known to hold. */
   #position: string | null = null;
 
-  constructor(sink: Sink, config: Config['sink'], log: Logger) {
+  constructor(sink: Sink<Outgoing>, config: Config['sink'], log: Logger) {
     this.#sink = sink;
     this.exactlyOnce = config.delivery === 'exactly_once';
     this.batchBytes = batchBytesFor(config);
@@ -67,7 +68,7 @@ export class Delivery {
   }
 
   /** Resolves when the sink holds the batch. `onDurable` hears of each part of it, by its number of messages. */
-  async deliver(batch: readonly Message[], signal: AbortSignal, onDurable: (count: number) => void): Promise<void> {
+  async deliver(batch: readonly Outgoing[], signal: AbortSignal, onDurable: (count: number) => void): Promise<void> {
     let rest = batch;
     const advance = (count: number) => {
       this.#position = rest[count - 1]?.position ?? this.#position;
@@ -87,7 +88,7 @@ export class Delivery {
   }
 
   /** The dead letters for an event. Throws when there is no topic for them. */
-  lettersFor(event: Undeliverable): Message[] {
+  lettersFor(event: Undeliverable): Outgoing[] {
     if (!this.#deadLetterTopic) throw stopAt(event);
     this.counts.deadLetters++;
     this.#log.warn(`The event ${event.id} of ${event.table} goes to ${this.#deadLetterTopic}: ${event.cause.message}`);
@@ -129,7 +130,7 @@ export class Delivery {
   }
 
   /** Writes what `rest` gives until all is durable, or resolves to the sink's refusal of one message. */
-  async #write(rest: () => readonly Message[], advance: (count: number) => void, signal: AbortSignal) {
+  async #write(rest: () => readonly Outgoing[], advance: (count: number) => void, signal: AbortSignal) {
     const durable = (count: number) => {
       this.counts.delivered += count;
       advance(count);
@@ -154,7 +155,7 @@ export class Delivery {
   }
 
   /** Resolves to how many of the batch the sink turns out to hold already. */
-  async #reopen(batch: readonly Message[], signal: AbortSignal): Promise<number> {
+  async #reopen(batch: readonly Outgoing[], signal: AbortSignal): Promise<number> {
     await this.open(signal);
     if (!this.exactlyOnce) return 0;
     const stored = (await this.#sink.resume?.(signal)) ?? null;
@@ -163,10 +164,10 @@ export class Delivery {
     return held;
   }
 
-  async #bury(message: Message, cause: SinkError, signal: AbortSignal): Promise<void> {
+  async #bury(message: Outgoing, cause: SinkError, signal: AbortSignal): Promise<void> {
     const { id, table, position } = message;
     if (message.topic === this.#deadLetterTopic) throw deadLetterRefused(id, cause);
-    let letters = this.lettersFor({ id, table, cause, text: describeMessage(message) });
+    let letters = this.lettersFor({ id, table, cause, text: describeMessage(withStrings(message)) });
     // Only the last part completes the event, so a crash between the parts repeats them.
     const partial = (index: number) => `${this.#position?.split('~')[0] ?? ''}~${id}:dead${index}`;
     if (position)

@@ -1,10 +1,11 @@
+import type { ByteWriter } from '../bytes/writer.ts';
 import type { Change } from '../capture/change.ts';
 import type { Outlet, Pending } from '../capture/outlet.ts';
 import { displayName } from '../catalog/table.ts';
-import { type Format, UnencodableError } from '../format/format.ts';
+import { type Format, newJsonWriter, type Output, UnencodableError } from '../format/format.ts';
 import { sortableLsn } from '../postgres/lsn.ts';
 import { byteLength } from '../sinks/shared/bodies.ts';
-import type { Message } from '../sinks/sink.ts';
+import type { Outgoing } from '../sinks/sink.ts';
 import { Latch, unlessAborted } from '../waiting.ts';
 import { Checkpoint } from './checkpoint.ts';
 import type { Counters } from './counters.ts';
@@ -26,14 +27,20 @@ export interface OutboxOptions {
 
 const MESSAGE_OVERHEAD_BYTES = 100;
 
-class Batch {
-  readonly messages: Message[] = [];
+class Batch implements Output {
+  readonly messages: Outgoing[] = [];
+  readonly json: ByteWriter;
   bytes = 0;
   /** The cursor after its last message. */
   cursor = '';
   /** When its oldest change was committed, in microseconds since 1970. */
   oldestCommit: bigint | null = null;
   readonly durable = new Latch();
+
+  constructor(json: ByteWriter) {
+    json.rewind();
+    this.json = json;
+  }
 }
 
 /** Encodes changes into batches, keeps one batch on its way to the sink, and holds the senders back when it is behind. */
@@ -42,7 +49,9 @@ export class Outbox implements Outlet {
   /** The id of the last message from the stream that the sink holds. */
   deliveredThrough: string;
   readonly #options: OutboxOptions;
-  #filling = new Batch();
+  #filling = new Batch(newJsonWriter());
+  /** The memory of the batch before, which is free once that is durable. */
+  #spare = newJsonWriter();
   #writing: Batch | null = null;
   #writingFromMs = 0;
   #scheduled = false;
@@ -103,18 +112,21 @@ export class Outbox implements Outlet {
 
   #take(change: Change, inOrder: boolean): Pending {
     const batch = this.#filling;
-    const { messages } = batch;
+    const { messages, json } = batch;
     const first = messages.length;
-    this.#encode(change, messages);
+    const jsonBytes = json.size;
+    this.#encode(change, batch);
     if (inOrder && this.#skipThrough !== '') this.#skip(messages, first);
     const count = messages.length - first;
     this.#options.counters.count(change, count);
-    if (count === 0) return undefined;
+    if (count === 0) {
+      json.rewind(jsonBytes);
+      return undefined;
+    }
 
     const positioned = this.#options.delivery.exactlyOnce;
     for (let index = first; index < messages.length; index++) {
-      const message = messages[index] as Message;
-      // Measuring a string also joins its pieces, which would otherwise keep the garbage collector busy while it waits.
+      const message = messages[index] as Outgoing;
       batch.bytes += MESSAGE_OVERHEAD_BYTES + byteLength(message.key) + byteLength(message.value);
       if (inOrder) this.#cursor = message.id;
       if (positioned) message.position = this.#options.positionPrefix + (inOrder ? message.id : this.#between());
@@ -122,7 +134,7 @@ export class Outbox implements Outlet {
     batch.cursor = this.#cursor;
     batch.oldestCommit ??= change.transaction?.commitTime ?? null;
     this.checkpoint.taken(count);
-    if (batch.bytes < this.#options.delivery.batchBytes) {
+    if (Math.max(batch.bytes, json.size) < this.#options.delivery.batchBytes) {
       if (!this.#scheduled && !this.#writing) this.#schedule();
       return undefined;
     }
@@ -131,7 +143,7 @@ export class Outbox implements Outlet {
     return undefined;
   }
 
-  #encode(change: Change, out: Message[]): void {
+  #encode(change: Change, out: Output): void {
     try {
       this.#options.format.encode(change, out);
     } catch (cause) {
@@ -139,13 +151,13 @@ export class Outbox implements Outlet {
       const table = 'table' in change ? displayName(change.table) : '';
       const letters = this.#options.delivery.lettersFor({ id: change.id, table, cause, text: cause.salvage });
       for (const [index, letter] of letters.entries())
-        out.push({ ...letter, id: `${change.id}.${String(index).padStart(6, '0')}` });
+        out.messages.push({ ...letter, id: `${change.id}.${String(index).padStart(6, '0')}` });
     }
   }
 
   /** A replay is encoded all the same, because a format counts the events of a transaction. */
-  #skip(messages: Message[], first: number): void {
-    while (first < messages.length && (messages[first] as Message).id <= this.#skipThrough) messages.splice(first, 1);
+  #skip(messages: Outgoing[], first: number): void {
+    while (first < messages.length && (messages[first] as Outgoing).id <= this.#skipThrough) messages.splice(first, 1);
     if (first < messages.length) this.#skipThrough = '';
   }
 
@@ -172,7 +184,8 @@ export class Outbox implements Outlet {
     const batch = this.#filling;
     const { delivery, signal, onFailure, onDelivered } = this.#options;
     if (this.#writing || batch.messages.length === 0 || signal.aborted) return;
-    this.#filling = new Batch();
+    this.#filling = new Batch(this.#spare);
+    this.#spare = batch.json;
     this.#writing = batch;
     this.#writingFromMs = performance.now();
     delivery

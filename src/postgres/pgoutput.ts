@@ -1,7 +1,9 @@
 /** Decodes version 1 of https://www.postgresql.org/docs/current/protocol-logicalrep-message-formats.html */
+import { constants } from 'node:buffer';
+import type { Page } from '../bytes/page.ts';
 import { HypertailError } from '../errors.ts';
 import { formatLsn } from './lsn.ts';
-import { type Tuple, UNCHANGED, type Value } from './tuple.ts';
+import { NO_TEXT, Tuple } from './tuple.ts';
 
 export interface WireColumn {
   name: string;
@@ -60,80 +62,77 @@ const TOAST = code('u');
 const NEW = code('N');
 const KEY = code('K');
 
-/** Up to this size, one call into the runtime for the whole message costs less than one for each value. */
-const SLICE_LIMIT_BYTES = 2048;
+const { MAX_STRING_LENGTH } = constants;
+
+class ValueTooLongError extends Error {}
 
 class Reader {
-  readonly #bytes: Buffer;
+  readonly #page: Page;
+  readonly #view: DataView;
+  readonly #end: number;
   #at: number;
 
-  constructor(bytes: Buffer, at: number) {
-    this.#bytes = bytes;
+  constructor(page: Page, at: number, end: number) {
+    this.#page = page;
+    this.#view = page.view;
     this.#at = at;
+    this.#end = end;
   }
 
   byte(): number {
-    return this.#bytes[this.#advance(1)] ?? 0;
+    return this.#view.getUint8(this.#advance(1));
   }
 
-  int16(): number {
-    return this.#bytes.readInt16BE(this.#advance(2));
+  uint16(): number {
+    return this.#view.getUint16(this.#advance(2));
   }
 
   int32(): number {
-    return this.#bytes.readInt32BE(this.#advance(4));
+    return this.#view.getInt32(this.#advance(4));
   }
 
   uint32(): number {
-    return this.#bytes.readUInt32BE(this.#advance(4));
+    return this.#view.getUint32(this.#advance(4));
   }
 
   uint64(): bigint {
-    return this.#bytes.readBigUInt64BE(this.#advance(8));
+    return this.#view.getBigUint64(this.#advance(8));
   }
 
   string(): string {
-    const end = this.#bytes.indexOf(0, this.#at);
+    const { bytes } = this.#page;
+    const end = bytes.indexOf(0, this.#at);
     if (end < 0) throw new RangeError('a name has no end');
-    return this.#bytes.toString('utf8', this.#advance(end + 1 - this.#at), end);
+    return bytes.toString('utf8', this.#advance(end + 1 - this.#at), end);
   }
 
-  /** A copy, because the driver reuses its buffer. */
+  /** A copy, so that holding it does not hold the page. */
   blob(): Buffer {
     const start = this.#advance(this.uint32());
-    return Buffer.from(this.#bytes.subarray(start, this.#at));
+    return Buffer.from(this.#page.bytes.subarray(start, this.#at));
   }
 
   tuple(): Tuple {
-    const bytes = this.#bytes;
-    const whole = bytes.length <= SLICE_LIMIT_BYTES ? bytes.toString('latin1') : null;
-    const values = new Array<Value>(this.int16());
-    for (let column = 0; column < values.length; column++) {
+    const starts = new Array<number>(this.uint16());
+    for (let column = 0; column < starts.length; column++) {
       const kind = this.byte();
       if (kind === TEXT) {
-        const start = this.#advance(this.uint32());
-        const end = this.#at;
-        values[column] =
-          whole !== null && isAscii(bytes, start, end) ? whole.slice(start, end) : bytes.toString('utf8', start, end);
-      } else if (kind === NULL) values[column] = null;
-      else if (kind === TOAST) values[column] = UNCHANGED;
+        const length = this.uint32();
+        starts[column] = this.#advance(length);
+        if (length > MAX_STRING_LENGTH) throw new ValueTooLongError();
+      } else if (kind === NULL) starts[column] = NO_TEXT.null;
+      else if (kind === TOAST) starts[column] = NO_TEXT.unchanged;
       else throw new RangeError(`column ${column + 1} is of the unknown kind ${kind}`);
     }
-    return values;
+    return new Tuple(this.#page, starts);
   }
 
   #advance(length: number): number {
     const start = this.#at;
-    this.#at += length;
-    if (this.#at > this.#bytes.length) throw new RangeError('it ends early');
+    if (start + length > this.#end) throw new RangeError('it ends early');
+    this.#at = start + length;
     return start;
   }
-}
-
-function isAscii(bytes: Buffer, start: number, end: number): boolean {
-  let bits = 0;
-  for (let at = start; at < end; at++) bits |= bytes[at] ?? 0;
-  return bits < 0x80;
 }
 
 function row(tag: RowMessage['tag'], reader: Reader, lsn: bigint): RowMessage {
@@ -150,7 +149,7 @@ const schemaName = (reader: Reader) => reader.string() || 'pg_catalog';
 function relation(reader: Reader): RelationMessage {
   const head = { oid: reader.uint32(), schema: schemaName(reader), name: reader.string() };
   const identity = String.fromCharCode(reader.byte());
-  const columns = Array.from({ length: reader.int16() }, () => ({
+  const columns = Array.from({ length: reader.uint16() }, () => ({
     key: (reader.byte() & 1) === 1,
     name: reader.string(),
     type: reader.uint32(),
@@ -205,15 +204,15 @@ function read(letter: string, reader: Reader, lsn: bigint): WireMessage {
   }
 }
 
-/** Decodes the message at `start`, which the server sent for the WAL position `lsn`. */
-export function decode(bytes: Buffer, lsn: bigint, start = 0): WireMessage {
-  const letter = String.fromCharCode(bytes[start] ?? 0);
+/** Decodes the message in a range of a page, which the server sent for the WAL position `lsn`. */
+export function decode(page: Page, start: number, end: number, lsn: bigint): WireMessage {
+  const letter = String.fromCharCode(page.bytes[start] ?? 0);
   try {
-    return read(letter, new Reader(bytes, start + 1), lsn);
+    return read(letter, new Reader(page, start + 1, end), lsn);
   } catch (cause) {
-    if ((cause as NodeJS.ErrnoException).code === 'ERR_STRING_TOO_LONG') {
+    if (cause instanceof ValueTooLongError) {
       throw new HypertailError(
-        `A value at ${formatLsn(lsn)} in the relation with the oid ${bytes.readUInt32BE(start + 1)} is over 512 MiB as text`,
+        `A value at ${formatLsn(lsn)} in the relation with the oid ${page.view.getUint32(start + 1)} is over 512 MiB as text`,
         {
           remedy:
             'No event can hold it. Exclude the table, advance the slot past it, and set postgresql.replicationslot.onloss = "continue".',

@@ -2,9 +2,11 @@ import { once } from 'node:events';
 import { Socket } from 'node:net';
 import pg from 'pg';
 import { LogicalReplicationService } from 'pg-logical-replication';
+import type { Page } from '../bytes/page.ts';
 import { HypertailError } from '../errors.ts';
 import { within } from '../waiting.ts';
 import { type Attempt, clientConfig, pinSettings, sever } from './connect.ts';
+import { divert } from './frames.ts';
 import { formatLsn, parseLsn } from './lsn.ts';
 import { decode, POSTGRES_EPOCH_US, type WireMessage } from './pgoutput.ts';
 import { identifier, one } from './sql.ts';
@@ -25,6 +27,7 @@ export interface Lineage {
   timeline: number;
 }
 
+const COPY_DATA = 'd'.charCodeAt(0);
 const KEEPALIVE = 'k'.charCodeAt(0);
 const DATA_HEADER_BYTES = 25;
 const STATUS_EVERY_MS = 1000;
@@ -88,10 +91,7 @@ export class Replication {
       service.subscribe(plugin, '').catch(reject);
     });
     const made = new Replication(client, timeoutMs);
-    // The service's listener would print each position as text and make a promise for it.
-    client.connection
-      .removeAllListeners('copyData')
-      .on('copyData', ({ chunk }: { chunk: Buffer }) => made.#frame(chunk));
+    divert(client, COPY_DATA, (page, start, end) => made.#frame(page, start, end));
     const deadline = setTimeout(() => sever(client), timeoutMs);
     try {
       await pinSettings(client, { wal_sender_timeout: String(timeoutMs) });
@@ -179,11 +179,11 @@ export class Replication {
     sever(this.client);
   }
 
-  #frame(frame: Buffer): void {
-    const lsn = frame.readBigUInt64BE(1);
+  #frame(page: Page, start: number, end: number): void {
     try {
-      if (frame[0] === KEEPALIVE) this.#keepalive(lsn, frame[17] === 1);
-      else this.#receive(decode(frame, lsn, DATA_HEADER_BYTES));
+      const lsn = page.view.getBigUint64(start + 1);
+      if (page.bytes[start] === KEEPALIVE) this.#keepalive(lsn, page.bytes[start + 17] === 1);
+      else this.#receive(decode(page, start + DATA_HEADER_BYTES, end, lsn));
     } catch (error) {
       this.#stop(error);
     }

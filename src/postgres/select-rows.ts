@@ -1,32 +1,55 @@
-import { StringDecoder } from 'node:string_decoder';
 import type pg from 'pg';
-import { to as copyTo } from 'pg-copy-streams';
-import type { Tuple, Value } from './tuple.ts';
+import type { Page } from '../bytes/page.ts';
+import { sever } from './connect.ts';
+import { divert } from './frames.ts';
+import { NO_TEXT, Tuple } from './tuple.ts';
 
-const ESCAPED: Record<string, string> = { b: '\b', f: '\f', n: '\n', r: '\r', t: '\t', v: '\v' };
+const DATA_ROW = 'D'.charCodeAt(0);
 
-const unescapeValue = (text: string): Value =>
-  text === '\\N' ? null : text.replace(/\\(.)/gs, (_, letter: string) => ESCAPED[letter] ?? letter);
-
-/** Reads one line of COPY's text format. */
-export function parseCopyLine(line: string): Tuple {
-  const values: Value[] = line.split('\t');
-  if (!line.includes('\\')) return values;
-  for (let column = 0; column < values.length; column++) {
-    const text = values[column] as string;
-    if (text.includes('\\')) values[column] = unescapeValue(text);
+function readRow(page: Page, start: number): Tuple {
+  const starts = new Array<number>(page.view.getUint16(start));
+  let at = start + 2;
+  for (let column = 0; column < starts.length; column++) {
+    const length = page.view.getInt32(at);
+    at += 4;
+    starts[column] = length < 0 ? NO_TEXT.null : at;
+    if (length > 0) at += length;
   }
-  return values;
+  return new Tuple(page, starts);
 }
 
-/** The rows of a SELECT as PostgreSQL's text, as many at a time as have arrived. */
-export async function* copyRows(client: pg.Client, select: string): AsyncGenerator<Tuple[]> {
-  const decoder = new StringDecoder('utf8');
-  let rest = '';
-  for await (const bytes of client.query(copyTo(`COPY (${select}) TO STDOUT`))) {
-    const lines = decoder.write(bytes).split('\n');
-    lines[0] = rest + lines[0];
-    rest = lines.pop() ?? '';
-    if (lines.length > 0) yield lines.map(parseCopyLine);
+/**
+ * The rows of a SELECT on an idle client, as many at a time as have arrived. Nothing is read while the caller works,
+ * and leaving early closes the connection. Unlike COPY's, these values need no search for their ends or for escapes.
+ */
+export async function* selectRows(client: pg.Client, select: string): AsyncGenerator<Tuple[]> {
+  const { stream } = client.connection;
+  let rows: Tuple[] = [];
+  let hasEnded = false;
+  let wake = () => {};
+  const restore = divert(client, DATA_ROW, (page, start) => {
+    if (rows.push(readRow(page, start)) > 1) return;
+    stream.pause();
+    wake();
+  });
+  const query = client.query(select).finally(() => {
+    hasEnded = true;
+    wake();
+  });
+  query.catch(() => {});
+  try {
+    while (!hasEnded || rows.length > 0) {
+      if (rows.length === 0) await new Promise<void>((resolve) => (wake = resolve));
+      const arrived = rows;
+      rows = [];
+      if (arrived.length > 0) yield arrived;
+      stream.resume();
+    }
+    await query;
+  } finally {
+    if (hasEnded) {
+      restore();
+      stream.resume();
+    } else sever(client);
   }
 }

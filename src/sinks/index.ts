@@ -1,26 +1,46 @@
 import type { Config } from '../config/schema.ts';
 import { createPluginSink, loadPlugins } from './plugins.ts';
+import { withStrings } from './shared/bodies.ts';
 import { fatal } from './shared/failures.ts';
 import { parsePairs } from './shared/settings.ts';
-import { type Sink, type SinkContext, SinkError } from './sink.ts';
+import { type Message, type Outgoing, type Sink, type SinkContext, SinkError } from './sink.ts';
 
-type SinkClass = new (config: Config['sink'], context: SinkContext) => Sink;
+type SinkClass<Taken> = new (config: Config['sink'], context: SinkContext) => Sink<Taken>;
+type Make = (config: Config['sink'], context: SinkContext) => Sink<Outgoing>;
+
+/** For a sink that takes JSON as strings, as a plugin's does. */
+const takingStrings = (sink: Sink): Sink<Outgoing> => ({
+  open: (signal) => sink.open(signal),
+  write: (batch, signal) => sink.write(batch.map(withStrings), signal),
+  resume: sink.resume?.bind(sink),
+  close: () => sink.close(),
+});
+
+const ofBytes =
+  (Class: SinkClass<Outgoing>): Make =>
+  (config, context) =>
+    new Class(config, context);
+
+const ofStrings =
+  (Class: SinkClass<Message>): Make =>
+  (config, context) =>
+    takingStrings(new Class(config, context));
 
 /** Each sink's client is loaded only when that sink is used. */
-const SINKS = new Map<string, () => Promise<SinkClass>>([
-  ['stdout', async () => (await import('./stdout.ts')).StdoutSink],
-  ['kafka', async () => (await import('./kafka/sink.ts')).KafkaSink],
-  ['nats', async () => (await import('./nats/sink.ts')).NatsSink],
-  ['redis', async () => (await import('./redis/sink.ts')).RedisSink],
-  ['http', async () => (await import('./http/sink.ts')).HttpSink],
-  ['kinesis', async () => (await import('./aws/kinesis.ts')).KinesisSink],
-  ['sqs', async () => (await import('./aws/sqs.ts')).SqsSink],
+const SINKS = new Map<string, () => Promise<Make>>([
+  ['stdout', async () => ofBytes((await import('./stdout.ts')).StdoutSink)],
+  ['kafka', async () => ofBytes((await import('./kafka/sink.ts')).KafkaSink)],
+  ['nats', async () => ofBytes((await import('./nats/sink.ts')).NatsSink)],
+  ['redis', async () => ofStrings((await import('./redis/sink.ts')).RedisSink)],
+  ['http', async () => ofStrings((await import('./http/sink.ts')).HttpSink)],
+  ['kinesis', async () => ofStrings((await import('./aws/kinesis.ts')).KinesisSink)],
+  ['sqs', async () => ofStrings((await import('./aws/sqs.ts')).SqsSink)],
 ]);
 
-async function instantiate({ sink, plugins }: Config, context: SinkContext): Promise<Sink> {
+async function instantiate({ sink, plugins }: Config, context: SinkContext): Promise<Sink<Outgoing>> {
   const added = await loadPlugins(plugins, [...SINKS.keys()]);
   const load = SINKS.get(sink.type);
-  if (load) return new (await load())(sink, context);
+  if (load) return (await load())(sink, context);
   const factory = added.get(sink.type);
   if (!factory) {
     const known = [...SINKS.keys(), ...added.keys()].join(', ');
@@ -28,11 +48,11 @@ async function instantiate({ sink, plugins }: Config, context: SinkContext): Pro
   }
   const options = new Map(parsePairs(sink.plugin.options, 'sink.plugin.options'));
   const exactlyOnce = sink.delivery === 'exactly_once';
-  return createPluginSink(sink.type, factory, { ...context, options, exactlyOnce, SinkError });
+  return takingStrings(await createPluginSink(sink.type, factory, { ...context, options, exactlyOnce, SinkError }));
 }
 
 /** Makes the configured sink, not yet opened. */
-export async function createSink(config: Config, context: SinkContext): Promise<Sink> {
+export async function createSink(config: Config, context: SinkContext): Promise<Sink<Outgoing>> {
   const sink = await instantiate(config, context);
   if (config.sink.delivery === 'exactly_once' && !sink.resume) {
     throw fatal(

@@ -1,14 +1,15 @@
+import type { Utf8 } from '../bytes/page.ts';
 import { HypertailError } from '../errors.ts';
 import type { Logger } from '../logger.ts';
 
-export interface Message {
+export interface Message<Body = string | Uint8Array> {
   /** Unique, and the same when the stream is replayed: what a receiver drops repeats by. */
   id: string;
   topic: string;
   /** A string is JSON. */
-  key: string | Uint8Array | null;
+  key: Body | null;
   /** A string is JSON; null is a tombstone. */
-  value: string | Uint8Array | null;
+  value: Body | null;
   /** Often one object shared by many messages: do not change it. */
   headers: Readonly<Record<string, string>> | null;
   /** `schema.table`, for errors and metrics; empty when the message has no table. */
@@ -19,7 +20,10 @@ export interface Message {
   position?: string;
 }
 
-export interface Sink {
+/** A message as a format makes it. Its JSON may still be in its batch's memory, which is valid until it is durable. */
+export type Outgoing = Message<string | Uint8Array | Utf8>;
+
+export interface Sink<Taken = Message> {
   /** Connects, and proves as far as it can that writes would be accepted. Called again after `close`. */
   open(signal: AbortSignal): Promise<void>;
   /**
@@ -27,7 +31,7 @@ export interface Sink {
    * it rejects with a `SinkError`, and after a retryable one the pipeline closes it, opens it and writes again.
    * Rejects promptly when the signal aborts, and in bounded time when the server has gone silent.
    */
-  write(batch: readonly Message[], signal: AbortSignal): Promise<void>;
+  write(batch: readonly Taken[], signal: AbortSignal): Promise<void>;
   /**
    * Only in a sink that can deliver exactly once, where `write` stores each message's `position` atomically with it.
    * Called after `open`: fences older instances, then gives the position of the last durable message, if any.

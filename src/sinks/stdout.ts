@@ -1,17 +1,16 @@
 import { fdatasync, fstatSync, write } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { promisify } from 'node:util';
+import { ByteWriter } from '../bytes/writer.ts';
 import type { Config } from '../config/schema.ts';
 import { messageOf } from '../errors.ts';
-import { envelope, textBody, textBodyWithId } from './shared/bodies.ts';
 import { bounded } from './shared/bounded.ts';
 import { codeOf, fatal, opened } from './shared/failures.ts';
-import { TextBuffer } from './shared/text-buffer.ts';
-import type { Message, Sink } from './sink.ts';
+import { type WriteLine, writeBody, writeBodyWithId, writeEnvelope } from './shared/lines.ts';
+import type { Outgoing, Sink } from './sink.ts';
 
 const STDOUT = 1;
 const NEWLINE = 0x0a;
-const JOINED_CHARACTERS = 60_000;
 
 type Output = (bytes: Buffer) => Promise<void>;
 
@@ -53,37 +52,30 @@ function chooseOutput(): Output {
 }
 
 /** One line of JSON for each message. A reader that stalls is back-pressure, so there is no time limit. */
-export class StdoutSink implements Sink {
-  readonly #line: (message: Message) => string;
-  #target: { output: Output; buffer: TextBuffer } | undefined;
+export class StdoutSink implements Sink<Outgoing> {
+  readonly #writeLine: WriteLine;
+  #target: { output: Output; buffer: ByteWriter } | undefined;
   #hasWritten = false;
 
   constructor(config: Config['sink']) {
-    const classicLine = config.stdout.ids ? textBodyWithId : textBody;
-    this.#line = config.format === 'classic' ? classicLine : envelope;
+    const classicLine = config.stdout.ids ? writeBodyWithId : writeBody;
+    this.#writeLine = config.format === 'classic' ? classicLine : writeEnvelope;
   }
 
   async open(): Promise<void> {
-    this.#target = { output: chooseOutput(), buffer: new TextBuffer() };
+    this.#target = { output: chooseOutput(), buffer: new ByteWriter() };
   }
 
-  async write(batch: readonly Message[], signal: AbortSignal): Promise<void> {
+  async write(batch: readonly Outgoing[], signal: AbortSignal): Promise<void> {
     signal.throwIfAborted();
     const { output, buffer } = opened(this.#target);
-    if (!this.#hasWritten && (await endsMidLine())) buffer.appendByte(NEWLINE);
+    if (!this.#hasWritten && (await endsMidLine())) buffer.byte(NEWLINE);
     this.#hasWritten = true;
-    // One conversion for many lines costs far less than one for each.
-    let lines = '';
     for (const message of batch) {
-      const line = this.#line(message);
-      if (lines.length + line.length > JOINED_CHARACTERS) {
-        buffer.append(lines);
-        lines = '';
-      }
-      lines += `${line}\n`;
+      this.#writeLine(buffer, message);
+      buffer.byte(NEWLINE);
     }
-    buffer.append(lines);
-    const written = output(buffer.take()).catch((error: unknown) => {
+    const written = output(buffer.drain()).catch((error: unknown) => {
       throw codeOf(error) === 'EPIPE'
         ? fatal('the reader of standard output has closed it', 'Start Hypertail again with a reader.', error)
         : fatal(`cannot write to standard output: ${messageOf(error)}`, 'Check where it is redirected.', error);

@@ -7,10 +7,10 @@ import { HypertailError } from '../../src/errors.ts';
 import { deadLetters } from '../../src/pipeline/dead-letter.ts';
 import { isClassicState } from '../../src/pipeline/state/classic-file.ts';
 import { connect } from '../../src/postgres/connect.ts';
-import { copyRows } from '../../src/postgres/copy-rows.ts';
-import { decode } from '../../src/postgres/pgoutput.ts';
+import { selectRows } from '../../src/postgres/select-rows.ts';
 import { Visibility } from '../../src/postgres/visibility.ts';
 import { testDatabase } from '../support/index.js';
+import { decodeBytes } from '../wire/playback.js';
 import { RECORDINGS } from '../wire/scenarios.js';
 
 async function pinnedClient() {
@@ -24,9 +24,9 @@ test('a damaged pgoutput message is decoded or refused, and one that is cut shor
   const property = fc.property(fc.constantFrom(...messages), fc.nat(), fc.nat(255), (message, place, byte) => {
     const at = place % message.length;
     // Nothing needs the time at the end of a commit.
-    if (message[0] !== 'C'.charCodeAt(0)) expect(() => decode(message.subarray(0, at), 0n)).toThrow(/^Cannot decode/);
+    if (message[0] !== 'C'.charCodeAt(0)) expect(() => decodeBytes(message.subarray(0, at))).toThrow(/^Cannot decode/);
     try {
-      expect(decode(Buffer.from(message).fill(byte, at, at + 1), 0n)).toHaveProperty('tag');
+      expect(decodeBytes(Buffer.from(message).fill(byte, at, at + 1))).toHaveProperty('tag');
     } catch (error) {
       expect(error.message).toMatch(/^Cannot decode/);
     }
@@ -34,17 +34,40 @@ test('a damaged pgoutput message is decoded or refused, and one that is cut shor
   fc.assert(property, { seed: 2, numRuns: 3000 });
 });
 
-test('COPY’s text gives back the values that went in', async () => {
+test('selected rows hold the values that went in, however late they are read', async () => {
   const client = await pinnedClient();
   const unit = fc.constantFrom('\\', 'N', '\t', '\n', '\r', '\b', '\f', '\v', '.', 'é', '😀', ' ');
   const values = fc.sample(fc.option(fc.string({ unit })), { seed: 3, numRuns: 20_000 });
+  values.push('long é'.repeat(100_000));
   await client.query('CREATE TEMP TABLE t AS SELECT value, n FROM unnest($1::text[]) WITH ORDINALITY AS u (value, n)', [
     values,
   ]);
   const read = [];
-  for await (const rows of copyRows(client, 'SELECT value, value FROM pg_temp.t ORDER BY n')) read.push(...rows);
+  for await (const rows of selectRows(client, 'SELECT value, value FROM pg_temp.t ORDER BY n')) read.push(...rows);
   await client.end();
-  expect(read).toEqual(values.map((value) => [value, value]));
+  const expected = values.map((value) => [value, value]);
+  expect(read.map((row) => row.values())).toEqual(expected);
+  expect(read.map((row) => row.detached().values())).toEqual(expected);
+});
+
+test('a SELECT that fails halfway throws, and its connection serves the next statement', async () => {
+  const client = await pinnedClient();
+  let count = 0;
+  const read = async (select) => {
+    for await (const rows of selectRows(client, select)) count += rows.length;
+  };
+  await expect(read('SELECT 1 / (50000 - n) FROM generate_series(1, 60000) n')).rejects.toThrow('division by zero');
+  expect(count).toBe(49_999);
+  await read('SELECT WHERE false');
+  await read('SELECT FROM generate_series(1, 3)');
+  expect([count, (await client.query('SELECT 7 AS n')).rows]).toEqual([50_002, [{ n: 7 }]]);
+  await client.end();
+});
+
+test('leaving a SELECT early closes its connection', async () => {
+  const client = await pinnedClient();
+  for await (const _ of selectRows(client, 'SELECT generate_series(1, 100000000)')) break;
+  await expect(client.query('SELECT')).rejects.toThrow(/closed|not queryable/);
 });
 
 test('times are placed where PostgreSQL places them, in any era', async () => {

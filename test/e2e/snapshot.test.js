@@ -185,7 +185,7 @@ test('a copy that waits for a stalled sink gives way to a statement that waits f
   });
   const streamer = await s.launch();
   streamer.child.stdout.pause();
-  const copying = "SELECT FROM pg_stat_activity WHERE datname = current_database() AND query LIKE 'COPY (%'";
+  const copying = "SELECT FROM pg_stat_activity WHERE datname = current_database() AND query LIKE 'SELECT \"%'";
   await streamer.until(async () => (await s.database.rows(copying)).length > 0);
   await s.run('ALTER TABLE m ADD note text');
   streamer.child.stdout.resume();

@@ -5,7 +5,7 @@ import { parseArray, parseHstore, parseMultirange, parseRange, parseRecord } fro
 import { bigEndianWkb, ewkbBytes } from '../../src/format/text/ewkb.ts';
 import * as temporal from '../../src/format/text/temporal.ts';
 import * as any from './support/arbitraries.js';
-import { arrayOf, builtIn, extension, failureOf, formatOf, insert, tableOf } from './support/direct.js';
+import { arrayOf, builtIn, emptyOutput, extension, failureOf, formatOf, insert, tableOf } from './support/direct.js';
 
 const RUNS = { seed: Number(process.env.TEST_SEED ?? 1), numRuns: 1500 };
 
@@ -14,10 +14,13 @@ const damaged = (valid) =>
   fc
     .tuple(valid, fc.array(fc.tuple(fc.nat(), fc.nat(3), fc.oneof(any.text, fc.constantFrom(...'0f9:-."')))))
     .map(([text, edits]) =>
-      edits.slice(0, 3).reduce((result, [place, length, insertion]) => {
-        const at = place % (result.length + 1);
-        return result.slice(0, at) + insertion + result.slice(at + length);
-      }, text),
+      edits
+        .slice(0, 3)
+        .reduce((result, [place, length, insertion]) => {
+          const at = place % (result.length + 1);
+          return result.slice(0, at) + insertion + result.slice(at + length);
+        }, text)
+        .toWellFormed(),
     );
 
 const COLLECTION =
@@ -92,12 +95,12 @@ describe.each(['classic', 'debezium'])('the %s format', (name) => {
   test('refuses an event that is longer than a string can be, and sends no part of it', async () => {
     const format = await formatOf({ format: name });
     const columns = Object.fromEntries(Array.from({ length: 40 }, (_, index) => [`c${index}`, 'uuid']));
-    const out = [];
+    const out = emptyOutput();
     const large = insert(tableOf('wide', columns), Array(40).fill('0'.repeat(2 ** 24)));
     const failure = failureOf(() => format.encode(large, out));
     expect(failure).toMatchObject({ name: 'UnencodableError', salvage: '{"table":"public.wide","op":"insert"}' });
     expect(failure.message).toContain('over 512 MiB');
-    expect(out).toEqual([]);
+    expect([out.messages, out.json.size, out.json.take().byteLength]).toEqual([[], 0, 0]);
   });
 });
 

@@ -1,3 +1,4 @@
+import { Page } from '../../src/bytes/page.ts';
 import { Gate } from '../../src/capture/copying/gate.ts';
 import { Ledger } from '../../src/capture/copying/ledger.ts';
 import { publicationNames } from '../../src/capture/publishing/names.ts';
@@ -9,6 +10,7 @@ import { Survey } from '../../src/capture/survey.ts';
 import { describeServer } from '../../src/catalog/server.ts';
 import { Shapes } from '../../src/catalog/shapes.ts';
 import { configSchema } from '../../src/config/schema.ts';
+import { newJsonWriter } from '../../src/format/format.ts';
 import { createFormat } from '../../src/format/index.ts';
 import { silentLogger as log } from '../../src/logger.ts';
 import { parseLsn } from '../../src/postgres/lsn.ts';
@@ -25,6 +27,10 @@ export const SETTINGS = {
 
 const config = configSchema.parse(SETTINGS);
 
+/** The message lies among other bytes, as it does in what a socket has read. */
+export const decodeBytes = (bytes, lsn = 0n) =>
+  decode(new Page(Buffer.concat([Buffer.alloc(3), bytes, Buffer.alloc(64)])), 3, 3 + bytes.length, lsn);
+
 export async function scopeOn(database) {
   const names = publicationNames(config.postgresql.publication.name);
   return { database, server: await describeServer(database), names, selection: Selection.of(config) };
@@ -37,18 +43,19 @@ export async function player(query) {
   const survey = new Survey(scope);
   await survey.refresh();
   const format = await createFormat(config, { database: 'db', log });
+  const json = newJsonWriter();
   let messages = [];
   const capture = new Capture({
     ...{ config, scope, survey, observations: new Observations([]), onNewRelation() {} },
     shapes: new Shapes(database, scope.server),
     gate: new Gate(new Ledger(config, 'slot')),
     publisher: new Publisher(scope, survey, 'slot', log),
-    outlet: { emit: (change) => void format.encode(change, messages), reached() {} },
+    outlet: { emit: (change) => void format.encode(change, { messages, json }), reached() {} },
   });
   return async (wire) => {
     messages = [];
-    for (const [lsn, bytes] of wire) await capture.handle(decode(Buffer.from(bytes, 'base64'), parseLsn(lsn)));
-    return messages.map(({ value }) => summary({ value: JSON.parse(value) }));
+    for (const [lsn, bytes] of wire) await capture.handle(decodeBytes(Buffer.from(bytes, 'base64'), parseLsn(lsn)));
+    return messages.map(({ value }) => summary({ value: JSON.parse(value.toString()) }));
   };
 }
 

@@ -1,6 +1,6 @@
 import type { Chunk } from '../../catalog/directory.ts';
 import { instantOf } from '../../catalog/time.ts';
-import type { Tuple } from '../../postgres/tuple.ts';
+import { NO_ROW, type Tuple } from '../../postgres/tuple.ts';
 import type { Visibility } from '../../postgres/visibility.ts';
 import { Latch } from '../../waiting.ts';
 import type { Change, RowChange } from '../change.ts';
@@ -34,7 +34,7 @@ export interface Copy {
 function holds(piece: Piece, lateChunk: number | undefined, { chunk, timeIndex }: Place, row: Tuple): boolean {
   if (piece.relation !== undefined) return piece.relation === chunk?.oid;
   if (chunk && lateChunk !== undefined && chunk.id < lateChunk && !chunk.live) return false;
-  const time = chunk?.source.timeType ? row[timeIndex] : null;
+  const time = chunk?.source.timeType ? row.at(timeIndex) : null;
   if (typeof time !== 'string') return true;
   const instant = instantOf(time);
   return piece.start <= instant && instant < piece.end;
@@ -111,7 +111,7 @@ export class Gate {
     const wait = this.#paused?.table === place.table ? this.#paused.until : this.#overtaken(change, place);
     if (wait) return wait.opened.then(() => this.pass(change, place, next));
     const { before, after } = change;
-    const oldFolded = this.#isFolded(change, place, before ?? after ?? []);
+    const oldFolded = this.#isFolded(change, place, before ?? after ?? NO_ROW);
     const newFolded = before && after ? this.#isFolded(change, place, after) : oldFolded;
     if (oldFolded === newFolded) return oldFolded ? undefined : next.send(change);
     // An update that crosses the edge of what has been copied.
@@ -125,7 +125,7 @@ export class Gate {
         table === place.table &&
         !done.isOpen &&
         !visibility.sees(transaction?.xid ?? 0) &&
-        holds(piece, chunk, place, before ?? after ?? []),
+        holds(piece, chunk, place, before ?? after ?? NO_ROW),
     );
     copy?.turn.open();
     return copy?.done;

@@ -2,7 +2,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { Source } from '../../catalog/directory.ts';
 import type { LiveChunk } from '../../catalog/inventory.ts';
 import type { Shapes } from '../../catalog/shapes.ts';
-import { copyRows } from '../../postgres/copy-rows.ts';
+import { selectRows } from '../../postgres/select-rows.ts';
 import type { Tuple } from '../../postgres/tuple.ts';
 import { unlessAborted } from '../../waiting.ts';
 import type { RowChange, SnapshotMark } from '../change.ts';
@@ -51,7 +51,7 @@ export async function sendSlice(reader: Reader, shapes: Shapes, outlet: Outlet, 
       snapshot: count === 1 ? (sending.first ?? usual) : usual,
       chunk,
     });
-    for await (const rows of copyRows(reader.client, selectSql(slice, live, table.columns))) {
+    for await (const rows of selectRows(reader.client, selectSql(slice, live, table.columns))) {
       for (const row of rows) {
         const pending = held && outlet.interject(held);
         count++;

@@ -45,8 +45,8 @@ export type Move = 'compressed' | 'decompressed';
 
 const MAX_HELD_BYTES = 32 * 2 ** 20;
 
-const sizeOf = (tuple: Tuple | null) =>
-  tuple?.reduce((sum: number, value) => sum + 32 + (typeof value === 'string' ? value.length : 0), 0) ?? 0;
+/** With what the objects around its bytes take. */
+const sizeOf = (tuple: Tuple | null) => (tuple ? 400 + 8 * tuple.length + tuple.page.bytes.length : 0);
 
 const explains = (move: Move | undefined, { route, message }: Omit<HeldRow, 'id'>) =>
   move !== undefined && (route.kind === 'batches' || message.tag === (move === 'compressed' ? 'delete' : 'insert'));
@@ -96,8 +96,10 @@ export class Window<Other> {
     this.#filling = null;
     if (explains(this.#foreseen.get(row.route.chunk as Chunk), row)) return;
     if (!this.isOpen) this.#openedAtMs = performance.now();
-    this.#bytes += sizeOf(row.message.before) + sizeOf(row.message.after);
-    this.#held.push(row);
+    const before = row.message.before?.detached() ?? null;
+    const after = row.message.after?.detached() ?? null;
+    this.#bytes += sizeOf(before) + sizeOf(after);
+    this.#held.push({ ...row, message: { ...row.message, before, after } });
   }
 
   /** Keeps something else in its place among the held rows. */

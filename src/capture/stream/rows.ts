@@ -6,7 +6,7 @@ import { displayName, type Table } from '../../catalog/table.ts';
 import { messageOf } from '../../errors.ts';
 import { isRefusal } from '../../postgres/errors.ts';
 import type { RowMessage } from '../../postgres/pgoutput.ts';
-import { type Tuple, UNCHANGED } from '../../postgres/tuple.ts';
+import { NO_ROW, Tuple, UNCHANGED } from '../../postgres/tuple.ts';
 import type { RowChange, Transaction } from '../change.ts';
 import type { Gate } from '../copying/gate.ts';
 import { inTurn, type Pending, partId } from '../outlet.ts';
@@ -75,7 +75,7 @@ export class RowSender {
       (row): row is Tuple => row !== null && !written.fits(row),
     );
     const [first, second] = misfits;
-    const misfit = first?.map((value, index) => (second?.[index] === null ? null : value));
+    const misfit = first?.values().map((value, index) => (second?.isNull(index) ? null : value));
     this.#adopt(route, misfit ? await shapes.written(source, route.relation, xid, misfit) : written);
   }
 
@@ -141,10 +141,10 @@ export class RowSender {
     ];
     if (changed) return missed(`the column ${changed} has been altered since`);
     try {
-      const rows = await expandBatch(scope.database, route.relation, after ?? before ?? [], columns);
+      const rows = await expandBatch(scope.database, route.relation, after ?? before ?? NO_ROW, columns);
       const written = asWritten(details, columns);
       const shape = await shapes.written(source, written, xid);
-      const misfit = rows.find((row) => !shape.fits(row));
+      const misfit = rows.find((row) => !shape.fits(row))?.values();
       this.#adopt(route, misfit ? await shapes.written(source, written, xid, misfit) : shape);
       return rows;
     } catch (error) {
@@ -156,6 +156,8 @@ export class RowSender {
 
 /** The old row has the large values that an update left alone, or at least those of the key. */
 function withOldValues(after: Tuple, before: Tuple): Tuple {
-  if (!after.includes(UNCHANGED)) return after;
-  return after.map((value, index) => (value === UNCHANGED ? (before[index] ?? UNCHANGED) : value));
+  if (!after.hasUnchanged) return after;
+  return Tuple.of(
+    after.values().map((value, index) => (value === UNCHANGED ? (before.at(index) ?? UNCHANGED) : value)),
+  );
 }

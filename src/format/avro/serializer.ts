@@ -34,7 +34,7 @@ export class AvroSerializer implements Serializer<Schema> {
     return (payload) => {
       if (registration.id === undefined) throw new Error(`${registration.subject} is used before it is registered`);
       this.#bytes.start(registration.id);
-      transcode(new Payload(payload), this.#bytes);
+      transcode(new Payload(payload.toString()), this.#bytes);
       return this.#bytes.finish();
     };
   }

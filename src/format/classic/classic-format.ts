@@ -1,17 +1,18 @@
+import type { Utf8 } from '../../bytes/page.ts';
+import { type ByteWriter, fragment } from '../../bytes/writer.ts';
 import type { Change, ChunkChange, MessageChange, RowChange, Transaction } from '../../capture/change.ts';
 import type { QualifiedName, Table } from '../../catalog/table.ts';
 import { formatLsn } from '../../postgres/lsn.ts';
-import type { Tuple } from '../../postgres/tuple.ts';
-import type { Message } from '../../sinks/sink.ts';
+import { NO_ROW } from '../../postgres/tuple.ts';
 import { VERSION } from '../../version.ts';
 import { heartbeats } from '../debezium/heartbeat.ts';
-import type { Format } from '../format.ts';
-import { flat, quote, stringify } from '../json.ts';
+import type { Format, Output } from '../format.ts';
+import { quote, stringify } from '../json.ts';
 import { chunkJson, type Layout, requireKey } from '../layout.ts';
 import { memoLast, memoWeak, once } from '../memo.ts';
 import { nextId, type Write } from '../serializer.ts';
 import type { Setup } from '../setup.ts';
-import { rowEncoder } from './row.ts';
+import { rowWriter, type WriteRow } from './row.ts';
 import { CHUNK_FIELD, envelopeSchema, keySchema, MESSAGE_KEY, messageSchema } from './schemas.ts';
 
 /** Where one kind of event goes, and under which schemas. */
@@ -25,9 +26,9 @@ interface Outlet {
 
 interface Plan {
   layout: Layout;
-  source: string;
-  row: (tuple: Tuple) => string;
-  key: (tuple: Tuple) => string;
+  source: Uint8Array;
+  row: WriteRow;
+  key: WriteRow;
   outlet: Outlet;
   dropOutlet: () => Outlet;
 }
@@ -35,10 +36,33 @@ interface Plan {
 const OPENINGS = { read: '{"op":"r"', insert: '{"op":"c"', update: '{"op":"u"', delete: '{"op":"d"' };
 const CHUNK_OPS = { compression: 'c', decompression: 'd', chunk_dropped: 'r' };
 
-function send(outlet: Outlet, id: string, key: string, value: string, out: Message[]): void {
-  if (outlet.keeps && !outlet.keeps(key, value)) return;
+const BEFORE = fragment(',"before":');
+const AFTER = fragment(',"after":');
+
+/** Writes the payload up to its source block. */
+function writeRows(json: ByteWriter, { row }: Plan, { op, before, after }: RowChange): void {
+  json.text(OPENINGS[op]);
+  if (before) {
+    json.bytes(BEFORE);
+    row(json, before);
+  }
+  if (after) {
+    json.bytes(AFTER);
+    row(json, after);
+  }
+}
+
+function send(outlet: Outlet, id: string, key: string | Utf8, value: Utf8, { messages, json }: Output): void {
+  if (outlet.keeps && !outlet.keeps(key.toString(), value.toString())) return;
   const { topic, label } = outlet;
-  out.push({ id, topic, key: outlet.writeKey(key), value: outlet.writeValue(value), headers: null, table: label });
+  messages.push({
+    id,
+    topic,
+    key: outlet.writeKey(key, json),
+    value: outlet.writeValue(value, json),
+    headers: null,
+    table: label,
+  });
 }
 
 /** The events of timescaledb-event-streamer. */
@@ -52,11 +76,10 @@ export class ClassicFormat implements Format {
     return this.#outlet(target, MESSAGE_KEY, messageSchema(config.topic.prefix));
   });
   readonly #committed = memoLast(({ commitTime, xid }: Transaction) =>
-    flat('false,"ts_ms":', commitTime / 1000n, ',"txId":', xid, ',"lsn":"'),
+    fragment('false,"ts_ms":', commitTime / 1000n, ',"txId":', xid, ',"lsn":"'),
   );
   readonly #lsn = memoLast(formatLsn);
-  readonly #closing = memoLast((nowMs: number) => flat('"},"ts_ms":', nowMs, '}'));
-  readonly #copied = memoLast((nowMs: number) => flat(',"ts_ms":', nowMs, ',"txId":0,"lsn":"'));
+  readonly #closing = memoLast((nowMs: number) => fragment('"},"ts_ms":', nowMs, '}'));
 
   constructor(setup: Setup<object>) {
     this.#setup = setup;
@@ -69,7 +92,7 @@ export class ClassicFormat implements Format {
     this.#setup.layouts.validate(tables);
   }
 
-  encode(change: Change, out: Message[]): void {
+  encode(change: Change, out: Output): void {
     switch (change.op) {
       case 'read':
       case 'insert':
@@ -79,7 +102,8 @@ export class ClassicFormat implements Format {
         break;
       case 'truncate': {
         const { outlet, source } = this.#planOf(change.table);
-        send(outlet, change.id, 'null', `{"op":"t"${source}${this.#ending(change)}`, out);
+        out.json.text('{"op":"t"');
+        send(outlet, change.id, 'null', this.#finish(out.json, source, change), out);
         break;
       }
       case 'compression':
@@ -91,55 +115,58 @@ export class ClassicFormat implements Format {
         this.#message(change, out);
         break;
       case 'heartbeat':
-        out.push(this.#heartbeat()(change.id));
+        out.messages.push(this.#heartbeat()(change.id, out.json));
     }
   }
 
-  #row(change: RowChange, out: Message[]): void {
+  #row(change: RowChange, out: Output): void {
     const plan = this.#planOf(change.table);
-    const { before, after } = change;
+    const { messages, json } = out;
     requireKey(plan.layout, change);
-    const key = plan.key(after ?? before ?? []);
-    let rows = OPENINGS[change.op];
-    if (before) rows += `,"before":${plan.row(before)}`;
-    if (after) rows += `,"after":${plan.row(after)}`;
-    const ending = plan.source + this.#ending(change);
-    const first = out.length;
-    send(plan.outlet, change.id, key, rows + ending, out);
+    plan.key(json, change.after ?? change.before ?? NO_ROW);
+    const key = json.take();
+    const first = messages.length;
+    writeRows(json, plan, change);
+    send(plan.outlet, change.id, key, this.#finish(json, plan.source, change), out);
     if (change.op === 'delete' && this.#setup.config.sink.tombstone) {
-      send(plan.outlet, nextId(change.id, out, first), key, `${rows},"after":null${ending}`, out);
+      writeRows(json, plan, change);
+      json.text(',"after":null');
+      send(plan.outlet, nextId(change.id, messages, first), key, this.#finish(json, plan.source, change), out);
     }
   }
 
-  #chunk(change: ChunkChange, out: Message[]): void {
+  #chunk(change: ChunkChange, out: Output): void {
     const { layout, source, outlet, dropOutlet } = this.#planOf(change.table);
     const isDrop = change.op === 'chunk_dropped';
     const key = `{"schema":${quote(layout.name.schema)},"table":${quote(layout.name.name)}}`;
     const chunk = isDrop ? `,"chunk":${chunkJson(layout, change)}` : '';
-    const value = `{"op":"$","tsdb_op":"${CHUNK_OPS[change.op]}"${chunk}${source}${this.#ending(change)}`;
-    send(isDrop ? dropOutlet() : outlet, change.id, key, value, out);
+    out.json.text(`{"op":"$","tsdb_op":"${CHUNK_OPS[change.op]}"${chunk}`);
+    send(isDrop ? dropOutlet() : outlet, change.id, key, this.#finish(out.json, source, change), out);
   }
 
-  #message(change: MessageChange, out: Message[]): void {
+  #message(change: MessageChange, out: Output): void {
     const prefix = `{"prefix":${quote(change.prefix)}`;
-    const message = `${prefix},"content":"${change.content.toString('base64')}"}`;
-    const ending = change.transaction ? this.#ending(change) : this.#ending(change).replace('"txId":0', '"txId":null');
-    const value = `{"op":"m","message":${message}${this.#source({ schema: '', name: '' })}${ending}`;
+    out.json.text(`{"op":"m","message":${prefix},"content":"${change.content.toString('base64')}"}`);
+    const value = this.#finish(out.json, this.#source({ schema: '', name: '' }), change);
     send(this.#messageOutlet(), change.id, `${prefix}}`, value, out);
   }
 
   /** The source block up to the value of `snapshot`. */
-  #source({ schema, name }: QualifiedName): string {
+  #source({ schema, name }: QualifiedName): Uint8Array {
     const { database } = this.#setup;
     const members = { version: VERSION, connector: 'timescaledb-event-streamer', name: database, db: database };
-    return flat(',"source":', JSON.stringify({ ...members, schema, table: name }).slice(0, -1), ',"snapshot":');
+    return fragment(',"source":', JSON.stringify({ ...members, schema, table: name }).slice(0, -1), ',"snapshot":');
   }
 
-  /** The rest of the source block and of the payload. */
-  #ending({ op, transaction, lsn }: Change): string {
+  /** Writes the source block and the rest of the payload. */
+  #finish(json: ByteWriter, source: Uint8Array, { op, transaction, lsn }: Change): Utf8 {
     const nowMs = Date.now();
-    const origin = transaction ? this.#committed(transaction) : (op === 'read') + this.#copied(nowMs);
-    return origin + this.#lsn(lsn) + this.#closing(nowMs);
+    json.bytes(source);
+    if (transaction) json.bytes(this.#committed(transaction));
+    else json.text(`${op === 'read'},"ts_ms":${nowMs},"txId":${op === 'message' ? null : 0},"lsn":"`);
+    json.text(this.#lsn(lsn));
+    json.bytes(this.#closing(nowMs));
+    return json.take();
   }
 
   #plan(table: Table): Plan {
@@ -150,8 +177,8 @@ export class ClassicFormat implements Format {
     return {
       layout,
       source: this.#source(layout.name),
-      row: rowEncoder(layout.fields),
-      key: rowEncoder(layout.key),
+      row: rowWriter(layout.fields),
+      key: rowWriter(layout.key),
       outlet: outlet(),
       dropOutlet: once(() => outlet(CHUNK_FIELD)),
     };

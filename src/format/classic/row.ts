@@ -1,6 +1,7 @@
-import { type Tuple, UNCHANGED } from '../../postgres/tuple.ts';
-import type { Encode } from '../codec.ts';
-import { flat, quote } from '../json.ts';
+import { type ByteWriter, fragment } from '../../bytes/writer.ts';
+import { NO_TEXT, type Tuple } from '../../postgres/tuple.ts';
+import { type Encode, tookShortcut } from '../codec.ts';
+import { quote } from '../json.ts';
 import type { Field } from '../layout.ts';
 import { classicCodec } from './values.ts';
 
@@ -17,22 +18,28 @@ function encodeOrQuote(encode: Encode, text: string): string {
   }
 }
 
+export type WriteRow = (out: ByteWriter, tuple: Tuple) => void;
+
 /** Prepares the function that writes these fields of a tuple as an object. Unchanged TOAST values are left out. */
-export function rowEncoder(fields: readonly Field[]): (tuple: Tuple) => string {
-  const members = fields.map((field) => ({
-    position: field.position,
-    opening: flat('{', quote(field.name), ':'),
-    following: flat(',', quote(field.name), ':'),
-    encode: fieldEncoder(field),
-  }));
-  return (tuple) => {
-    let json = '';
-    for (const member of members) {
-      const value = tuple[member.position] ?? null;
-      if (value === UNCHANGED) continue;
-      json += json === '' ? member.opening : member.following;
-      json += value === null ? 'null' : encodeOrQuote(member.encode, value);
+export function rowWriter(fields: readonly Field[]): WriteRow {
+  const members = fields.map((field) => {
+    const encode = fieldEncoder(field);
+    const [opening, following] = ['{', ','].map((before) => fragment(before, quote(field.name), ':')) as [
+      Uint8Array,
+      Uint8Array,
+    ];
+    return { position: field.position, opening, following, encode, shortcut: encode.shortcut };
+  });
+  return (out, tuple) => {
+    let isEmpty = true;
+    for (const { position, opening, following, encode, shortcut } of members) {
+      if (tuple.startOf(position) === NO_TEXT.unchanged) continue;
+      out.bytes(isEmpty ? opening : following);
+      isEmpty = false;
+      if (tookShortcut(out, shortcut, tuple, position)) continue;
+      const value = tuple.at(position);
+      out.text(typeof value === 'string' ? encodeOrQuote(encode, value) : 'null');
     }
-    return json === '' ? '{}' : `${json}}`;
+    out.text(isEmpty ? '{}' : '}');
   };
 }

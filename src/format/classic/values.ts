@@ -5,6 +5,7 @@ import {
   type Encode,
   encodeBoolean,
   encodeHstore,
+  encodeString,
   INFINITY_WORDS,
   INT32_ENDS,
   INT64_ENDS,
@@ -12,8 +13,10 @@ import {
   orInfinity,
   underlying,
   verbatim,
+  withShortcut,
 } from '../codec.ts';
 import { quote, quotePlain } from '../json.ts';
+import { copyFinite, copyInstant } from '../shortcuts.ts';
 import { type Elements, parseArray, parseMultirange, parseRange, parseRecord, type Range } from '../text/containers.ts';
 import { bigEndianWkb, ewkbBytes, sridOf } from '../text/ewkb.ts';
 import { generalNotation, isSpecial, trimFraction, withoutExponent } from '../text/numbers.ts';
@@ -40,17 +43,13 @@ type ClassicCodec = Codec<ClassicSchema>;
 const codec = (type: string, encode: Encode, more?: object): ClassicCodec => ({ schema: { type, ...more }, encode });
 const semantic = (name: string, encode: Encode) => codec('string', encode, { name: `io.debezium.data.${name}` });
 
-export const TEXT = codec('string', quote);
+export const TEXT = codec('string', encodeString);
 
-const float: Encode = (text) => (isSpecial(text) ? quotePlain(text) : text);
+const float = withShortcut(copyFinite, (text) => (isSpecial(text) ? quotePlain(text) : text));
 const numeric: Encode = (text) => (isSpecial(text) ? quotePlain(text) : trimFraction(text));
 const micros = (text: string) => fraction(text).padEnd(6, '0');
 
-function rfc3339(text: string): string {
-  // Nearly every row of a hypertable comes this way: a four-digit year, which PostgreSQL prints almost as wanted.
-  if (text[10] === ' ' && text.endsWith('+00')) return `${text.slice(0, 10)}T${text.slice(11, -3)}Z`;
-  return `${isoTimestamp(text, '')}Z`;
-}
+const rfc3339 = (text: string) => `${isoTimestamp(text, '')}Z`;
 
 const address = codec('string', (text) =>
   quotePlain(text.includes('/') ? text : `${text}/${text.includes(':') ? 128 : 32}`),
@@ -105,13 +104,16 @@ const SCALARS = new Map<string, ClassicCodec>(
     ),
     timestamptz: codec(
       'string',
-      orInfinity(INFINITY_WORDS, (text) => quotePlain(rfc3339(text))),
+      withShortcut(
+        copyInstant(0),
+        orInfinity(INFINITY_WORDS, (text) => quotePlain(rfc3339(text))),
+      ),
     ),
     interval: codec(
       'int64',
       orInfinity(INT64_ENDS, (text) => checkedInt64(String(intervalMicros(text)))),
     ),
-    uuid: semantic('Uuid', quotePlain),
+    uuid: semantic('Uuid', encodeString),
     xml: semantic('Xml', quote),
     json,
     jsonb: json,
@@ -176,7 +178,7 @@ export function classicCodec(type: PgType): ClassicCodec {
     case 'domain':
       return classicCodec(type.base);
     case 'enum':
-      return codec('string', quote, { name: 'io.debezium.data.Enum', allowed: type.labels });
+      return codec('string', encodeString, { name: 'io.debezium.data.Enum', allowed: type.labels });
     case 'array':
       return arrayCodec(classicCodec(type.element), type.delimiter);
     case 'composite':

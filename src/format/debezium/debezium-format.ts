@@ -1,10 +1,11 @@
+import type { Utf8 } from '../../bytes/page.ts';
+import { type ByteWriter, fragment } from '../../bytes/writer.ts';
 import type { Change, ChunkChange, MessageChange, RowChange, TruncateChange } from '../../capture/change.ts';
 import type { Table } from '../../catalog/table.ts';
-import type { Tuple } from '../../postgres/tuple.ts';
-import type { Message } from '../../sinks/sink.ts';
+import { NO_ROW, type Tuple } from '../../postgres/tuple.ts';
 import type { Encode } from '../codec.ts';
-import type { Format } from '../format.ts';
-import { flat, quote } from '../json.ts';
+import type { Format, Output } from '../format.ts';
+import { quote } from '../json.ts';
 import { chunkJson, missingKey, requireKey } from '../layout.ts';
 import { memoLast, memoWeak } from '../memo.ts';
 import { nextId } from '../serializer.ts';
@@ -33,10 +34,29 @@ const OPS = { read: 'r', insert: 'c', update: 'u', delete: 'd', truncate: 't' };
 const NO_TABLE = sourceNames({ schema: '', name: '' });
 const MESSAGE_COLLECTION = 'message';
 
+const BEFORE = fragment('{"before":');
+const AFTER = fragment(',"after":');
+const ONLY_AFTER = fragment('{"before":null,"after":');
+const NO_BLOCK_BYTES = fragment(NO_BLOCK);
+
 const schemaText = memoWeak(connectJson);
 
-function sideMessage({ topic, writeKey, writeValue }: SideTopic, id: string, key: string, value: string): Message {
-  return { id, topic, key: writeKey(key), value: writeValue(value), headers: null, table: '' };
+function sendAside(
+  side: SideTopic,
+  id: string,
+  payloads: { key: string; value: string | Utf8 },
+  out: Output,
+  table = '',
+) {
+  const key = side.writeKey(payloads.key, out.json);
+  out.messages.push({
+    id,
+    topic: side.topic,
+    key,
+    value: side.writeValue(payloads.value, out.json),
+    headers: null,
+    table,
+  });
 }
 
 /** The events of Debezium's PostgreSQL connector. */
@@ -51,8 +71,11 @@ export class DebeziumFormat implements Format {
   readonly #sendsTombstones: boolean;
   readonly #warned = new Set<string>();
   readonly #closings = memoLast((ms: number) => {
-    const closing = (op: string) => flat(',"op":"', op, `","ts_ms":${ms},"ts_us":${ms}000,"ts_ns":${ms}000000`);
-    return Object.fromEntries(Object.entries(OPS).map(([name, op]) => [name, closing(op)])) as typeof OPS;
+    const closing = (op: string) => fragment(',"op":"', op, `","ts_ms":${ms},"ts_us":${ms}000,"ts_ns":${ms}000000`);
+    return Object.fromEntries(Object.entries(OPS).map(([name, op]) => [name, closing(op)])) as Record<
+      keyof typeof OPS,
+      Uint8Array
+    >;
   });
 
   constructor(setup: Setup<Schema>) {
@@ -84,7 +107,7 @@ export class DebeziumFormat implements Format {
     return serializer.ready(signal);
   }
 
-  encode(change: Change, out: Message[]): void {
+  encode(change: Change, out: Output): void {
     switch (change.op) {
       case 'read':
       case 'insert':
@@ -99,15 +122,15 @@ export class DebeziumFormat implements Format {
         break;
       }
       case 'message':
-        out.push(this.#message(change));
+        this.#message(change, out);
         break;
       case 'heartbeat':
-        out.push(this.#heartbeat()(change.id));
+        out.messages.push(this.#heartbeat()(change.id, out.json));
         break;
       case 'begin':
       case 'commit': {
         const payloads = this.#counter?.boundary(change);
-        if (payloads) out.push(sideMessage(this.#sides.transactions(), change.id, payloads.key, payloads.value));
+        if (payloads) sendAside(this.#sides.transactions(), change.id, payloads, out);
         break;
       }
       default:
@@ -115,48 +138,71 @@ export class DebeziumFormat implements Format {
     }
   }
 
-  #row(change: RowChange, out: Message[]): void {
+  #row(change: RowChange, out: Output): void {
     const plan = this.#planOf(change.table);
     const { op, id, before, after } = change;
     requireKey(plan.layout, change);
     const headers = plan.headers(change.chunk);
-    const key = plan.key(after ?? before ?? [], change);
+    const key = plan.key(out.json, after ?? before ?? NO_ROW, change);
     const knowsOldKey = before && after && !missingKey(plan.layout, before, change.beforeIsKey);
-    const oldKey = knowsOldKey ? plan.key(before, change) : key;
-    if (!key || !oldKey || oldKey === key || oldKey.json === key.json) {
+    const oldKey = knowsOldKey ? plan.key(out.json, before, change) : key;
+    if (!key || !oldKey || oldKey === key || oldKey.json.equals(key.json)) {
       this.#send(plan, change, { op, id, key, before, after, headers }, out);
       return;
     }
-    const first = out.length;
-    const leaving = withOtherKey(headers, 'newkey', key.json);
+    const first = out.messages.length;
+    const leaving = withOtherKey(headers, 'newkey', key.json.toString());
     this.#send(plan, change, { op: 'delete', id, key: oldKey, before, after: null, headers: leaving }, out);
-    const arriving = withOtherKey(headers, 'oldkey', oldKey.json);
-    const laterId = nextId(id, out, first);
+    const arriving = withOtherKey(headers, 'oldkey', oldKey.json.toString());
+    const laterId = nextId(id, out.messages, first);
     this.#send(plan, change, { op: 'insert', id: laterId, key, before: null, after, headers: arriving }, out);
   }
 
-  #send(plan: TablePlan, change: RowChange | TruncateChange, event: TableEvent, out: Message[]): void {
+  #send(plan: TablePlan, change: RowChange | TruncateChange, event: TableEvent, { messages, json }: Output): void {
     const { topic, label, filter } = plan.layout;
-    const { op, id, before, after, headers } = event;
-    const nowMs = Date.now();
+    const { op, id, headers } = event;
     const misfits = noMisfits();
-    let value = before ? `{"before":${plan.row.encode(before, 'before', misfits)},"after":` : '{"before":null,"after":';
-    value += after ? plan.row.encode(after, 'after', misfits) : 'null';
-    value += this.#source.json(change, plan.sourceNames, change.op === 'read' ? change.snapshot : null, nowMs);
-    value += this.#counter ? this.#counter.block(change.transaction, plan.collection) : NO_BLOCK;
-    value += this.#closings(nowMs)[op];
-    value += misfits.unconverted ? `,"unconverted":${this.#unconverted(label, misfits.unconverted)}}` : '}';
+    const value = this.#envelope(json, plan, change, event, misfits);
     const shape = plan.valueShape(misfits);
     if (filter) {
-      const keySchema = event.key && schemaText(event.key.shape.schema);
-      if (!filter({ key: event.key?.json ?? null, value, keySchema, valueSchema: schemaText(shape.schema) })) return;
+      const schemas = {
+        keySchema: event.key && schemaText(event.key.shape.schema),
+        valueSchema: schemaText(shape.schema),
+      };
+      if (!filter({ key: event.key?.json.toString() ?? null, value: value.toString(), ...schemas })) return;
     }
-    const key = event.key ? event.key.shape.writer()(event.key.json) : null;
-    out.push({ id, topic, key, value: shape.writer()(value), headers, table: label });
+    const key = event.key ? event.key.shape.writer()(event.key.json, json) : null;
+    messages.push({ id, topic, key, value: shape.writer()(value, json), headers, table: label });
     this.#counter?.count(change.transaction, plan.collection);
     if (op === 'delete' && this.#sendsTombstones) {
-      out.push({ id: `${id}.1`, topic, key, value: null, headers, table: label });
+      messages.push({ id: `${id}.1`, topic, key, value: null, headers, table: label });
     }
+  }
+
+  #envelope(
+    json: ByteWriter,
+    plan: TablePlan,
+    change: RowChange | TruncateChange,
+    event: TableEvent,
+    misfits: Misfits,
+  ): Utf8 {
+    const { op, before, after } = event;
+    const nowMs = Date.now();
+    if (before) {
+      json.bytes(BEFORE);
+      plan.row.write(json, before, 'before', misfits);
+    }
+    json.bytes(before ? AFTER : ONLY_AFTER);
+    if (after) plan.row.write(json, after, 'after', misfits);
+    else json.text('null');
+    this.#source.write(json, change, plan.sourceNames, change.op === 'read' ? change.snapshot : null, nowMs);
+    if (this.#counter) json.text(this.#counter.block(change.transaction, plan.collection));
+    else json.bytes(NO_BLOCK_BYTES);
+    json.bytes(this.#closings(nowMs)[op]);
+    json.text(
+      misfits.unconverted ? `,"unconverted":${this.#unconverted(plan.layout.label, misfits.unconverted)}}` : '}',
+    );
+    return json.take();
   }
 
   #unconverted(table: string, values: NonNullable<Misfits['unconverted']>): string {
@@ -173,26 +219,30 @@ export class DebeziumFormat implements Format {
     return `{${members.join(',')}}`;
   }
 
-  #message(change: MessageChange): Message {
+  #message(change: MessageChange, out: Output): void {
+    const { json } = out;
     const nowMs = Date.now();
     const prefix = `{"prefix":${quote(change.prefix)}`;
-    const source = this.#source.json(change, NO_TABLE, null, nowMs);
     const block = this.#counter?.block(change.transaction, MESSAGE_COLLECTION) ?? NO_BLOCK;
-    const content = this.#encodeContent(change.content.toString('hex'));
-    const value = `{"op":"m","ts_ms":${nowMs}${source}${block},"message":${prefix},"content":${content}}}`;
+    json.text(`{"op":"m","ts_ms":${nowMs}`);
+    this.#source.write(json, change, NO_TABLE, null, nowMs);
+    json.text(`${block},"message":${prefix},"content":${this.#encodeContent(change.content.toString('hex'))}}}`);
     this.#counter?.count(change.transaction, MESSAGE_COLLECTION);
-    return sideMessage(this.#sides.messages(), change.id, `${prefix}}`, value);
+    sendAside(this.#sides.messages(), change.id, { key: `${prefix}}`, value: json.take() }, out);
   }
 
-  #chunk(change: ChunkChange, out: Message[]): void {
+  #chunk(change: ChunkChange, out: Output): void {
+    const { json } = out;
     const { layout, sourceNames } = this.#planOf(change.table);
     const side = this.#sides.chunks();
     const nowMs = Date.now();
-    const source = this.#source.json(change, sourceNames, null, nowMs);
+    json.text(`{"op":"${change.op}","chunk":${chunkJson(layout, change)}`);
+    this.#source.write(json, change, sourceNames, null, nowMs);
+    json.text(`,"ts_ms":${nowMs}}`);
     const key = `{"schema":${quote(layout.name.schema)},"table":${quote(layout.name.name)}}`;
-    const value = `{"op":"${change.op}","chunk":${chunkJson(layout, change)}${source},"ts_ms":${nowMs}}`;
+    const payloads = { key, value: json.take().toString() };
     const schemas = { keySchema: schemaText(side.keySchema), valueSchema: schemaText(side.valueSchema) };
-    if (layout.filter && !layout.filter({ key, value, ...schemas })) return;
-    out.push({ ...sideMessage(side, change.id, key, value), table: layout.label });
+    if (!layout.filter || layout.filter({ ...payloads, ...schemas }))
+      sendAside(side, change.id, payloads, out, layout.label);
   }
 }

@@ -1,4 +1,5 @@
-import type { Message } from '../../sinks/sink.ts';
+import type { ByteWriter } from '../../bytes/writer.ts';
+import type { Outgoing } from '../../sinks/sink.ts';
 import { quote } from '../json.ts';
 import { once } from '../memo.ts';
 import type { Setup } from '../setup.ts';
@@ -12,11 +13,11 @@ export function heartbeats({ config, layouts, serializer }: Setup<Schema>) {
     const topic = layouts.topics.heartbeats;
     const writeKey = serializer.writer(KEY, { topic, role: 'key' });
     const writeValue = serializer.writer(VALUE, { topic, role: 'value' });
-    return (id: string): Message => ({
+    return (id: string, json: ByteWriter): Outgoing => ({
       id,
       topic,
-      key: writeKey(`{"serverName":${quote(config.topic.prefix)}}`),
-      value: writeValue(`{"ts_ms":${Date.now()}}`),
+      key: writeKey(`{"serverName":${quote(config.topic.prefix)}}`, json),
+      value: writeValue(`{"ts_ms":${Date.now()}}`, json),
       headers: null,
       table: '',
       partition: 0,

@@ -1,20 +1,15 @@
-import type { Encode } from '../codec.ts';
+import { type Encode, withShortcut } from '../codec.ts';
 import { quote, quotePlain } from '../json.ts';
+import { copyFiniteWithPoint } from '../shortcuts.ts';
 import { isSpecial, trimFraction } from '../text/numbers.ts';
 import type { ConnectCodec, Modes } from './modes.ts';
 import { BYTES, DOUBLE, INT32, named, STRING, semantic, struct } from './schema.ts';
 
-const POINT = 46;
-const EXPONENT = 101;
-
 /** A whole number gets a point, as in Java, so that a reader without a schema sees one type in a column. */
-export const float: Encode = (text) => {
-  for (let at = 0; at < text.length; at++) {
-    const char = text.charCodeAt(at);
-    if (char === POINT || char === EXPONENT) return text;
-  }
-  return isSpecial(text) ? quotePlain(text) : `${text}.0`;
-};
+export const float = withShortcut(copyFiniteWithPoint, (text) => {
+  if (isSpecial(text)) return quotePlain(text);
+  return /[.e]/.test(text) ? text : `${text}.0`;
+});
 
 /** Up to here a decimal's own text is as short as its double's. */
 const MAX_DOUBLE_LENGTH = 17;

@@ -1,6 +1,9 @@
+import { type ByteWriter, fragment } from '../../bytes/writer.ts';
 import { type Tuple, UNCHANGED, type Value } from '../../postgres/tuple.ts';
-import { flat, quote } from '../json.ts';
+import { tookShortcut } from '../codec.ts';
+import { quote } from '../json.ts';
 import type { Field } from '../layout.ts';
+import type { Shortcut } from '../shortcuts.ts';
 import { schemaDefault } from './defaults.ts';
 import type { ConnectCodec, Modes } from './modes.ts';
 import type { FieldSchema } from './schema.ts';
@@ -24,10 +27,11 @@ function fieldCodec({ type, typmod, conceal }: Field, modes: Modes): ConnectCode
 interface Member {
   name: string;
   /** What precedes its value. */
-  label: string;
+  label: Uint8Array;
   position: number;
   required: boolean;
   encode: ConnectCodec['encode'];
+  shortcut: Shortcut | undefined;
   unchanged: string | undefined;
 }
 
@@ -47,23 +51,26 @@ export class RowEncoder {
     }));
     this.#members = prepared.map(({ field: { name, position, nullable }, codec: { encode, unchanged } }, index) => ({
       name,
-      label: flat(index === 0 ? '{' : ',', quote(name), ':'),
+      label: fragment(index === 0 ? '{' : ',', quote(name), ':'),
       position,
       required: !nullable,
       encode,
+      shortcut: encode.shortcut,
       unchanged,
     }));
     this.#placeholder = modes.placeholder;
   }
 
-  encode(tuple: Tuple, side: string, misfits: Misfits): string {
-    let json = '';
-    for (const member of this.#members)
-      json += member.label + this.#value(member, tuple[member.position], side, misfits);
-    return json === '' ? '{}' : `${json}}`;
+  write(out: ByteWriter, tuple: Tuple, side: string, misfits: Misfits): void {
+    for (const member of this.#members) {
+      out.bytes(member.label);
+      if (tookShortcut(out, member.shortcut, tuple, member.position)) continue;
+      out.text(this.#value(member, tuple.at(member.position), side, misfits));
+    }
+    out.text(this.#members.length > 0 ? '}' : '{}');
   }
 
-  #value(member: Member, value: Value | undefined, side: string, misfits: Misfits): string {
+  #value(member: Member, value: Value, side: string, misfits: Misfits): string {
     if (typeof value === 'string') {
       try {
         return member.encode(value);

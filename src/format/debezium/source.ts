@@ -1,7 +1,8 @@
+import { type ByteWriter, fragment } from '../../bytes/writer.ts';
 import type { Change, SnapshotMark, Transaction } from '../../capture/change.ts';
 import type { QualifiedName } from '../../catalog/table.ts';
 import { VERSION } from '../../version.ts';
-import { flat, quote, RawJson } from '../json.ts';
+import { quote, RawJson } from '../json.ts';
 import { enumOf, INT64, optional, STRING, semantic, struct } from './schema.ts';
 
 const MARKS = ['true', 'first', 'first_in_data_collection', 'last_in_data_collection', 'last', 'false', 'incremental'];
@@ -30,7 +31,10 @@ export const SOURCE = semantic(
 
 /** The part of the source block that is a table's own. */
 export const sourceNames = ({ schema, name }: QualifiedName): string =>
-  flat(',"schema":', quote(schema), ',"table":', quote(name), ',"txId":');
+  `,"schema":${quote(schema)},"table":${quote(name)},"txId":`;
+
+const NOTHING = fragment();
+const NO_ORIGIN = fragment(',"xmin":null,"origin":null,"origin_lsn":null}');
 
 /** Writes the `source` member. All but the position, which it has twice, stays the same over a run of changes. */
 export class SourceBlock {
@@ -40,20 +44,27 @@ export class SourceBlock {
   #when: Transaction | number = 0;
   #mark: SnapshotMark | null = null;
   #names = '';
-  #head = '';
-  #middle = '';
-  #tail = '';
+  #head = NOTHING;
+  #middle = NOTHING;
+  #tail = NOTHING;
+  #lsn = -1n;
+  #position = '';
 
   constructor(prefix: string, database: string) {
-    this.#opening = flat(',"source":{"version":', quote(VERSION), ',"connector":"postgresql","name":', quote(prefix));
+    this.#opening = `,"source":{"version":${quote(VERSION)},"connector":"postgresql","name":${quote(prefix)}`;
     this.#database = quote(database);
   }
 
-  json({ transaction, lsn }: Change, names: string, mark: SnapshotMark | null, nowMs: number): string {
+  write(out: ByteWriter, { transaction, lsn }: Change, names: string, mark: SnapshotMark | null, nowMs: number): void {
     const when = transaction ?? nowMs;
     if (when !== this.#when || names !== this.#names || mark !== this.#mark) this.#remake(when, names, mark);
-    const position = lsn.toString();
-    return this.#head + position + this.#middle + position + this.#tail;
+    if (lsn !== this.#lsn) this.#position = lsn.toString();
+    this.#lsn = lsn;
+    out.bytes(this.#head);
+    out.text(this.#position);
+    out.bytes(this.#middle);
+    out.text(this.#position);
+    out.bytes(this.#tail);
   }
 
   #remake(when: Transaction | number, names: string, mark: SnapshotMark | null): void {
@@ -64,13 +75,13 @@ export class SourceBlock {
     this.#when = when;
     this.#names = names;
     this.#mark = mark;
-    this.#head = flat(
+    this.#head = fragment(
       `${this.#opening},"ts_ms":${micros.slice(0, -3)},"snapshot":"${mark ?? 'false'}"`,
       `,"db":${this.#database},"sequence":"[${previous},\\"`,
     );
-    this.#middle = flat(`\\"]","ts_us":${micros},"ts_ns":${micros}000`, names, transaction?.xid ?? null, ',"lsn":');
+    this.#middle = fragment(`\\"]","ts_us":${micros},"ts_ns":${micros}000`, names, transaction?.xid ?? null, ',"lsn":');
     this.#tail = origin
-      ? flat(',"xmin":null,"origin":', quote(origin.name), ',"origin_lsn":', origin.lsn, '}')
-      : ',"xmin":null,"origin":null,"origin_lsn":null}';
+      ? fragment(',"xmin":null,"origin":', quote(origin.name), ',"origin_lsn":', origin.lsn, '}')
+      : NO_ORIGIN;
   }
 }

@@ -1,3 +1,5 @@
+import type { Utf8 } from '../../bytes/page.ts';
+import type { ByteWriter } from '../../bytes/writer.ts';
 import type { RowChange } from '../../capture/change.ts';
 import { displayName, type QualifiedName } from '../../catalog/table.ts';
 import type { Tuple } from '../../postgres/tuple.ts';
@@ -25,7 +27,7 @@ function shapeOf(schema: Schema, serializer: Serializer<Schema>, destination: De
 }
 
 export interface Key {
-  json: string;
+  json: Utf8;
   shape: Shape;
 }
 
@@ -90,12 +92,12 @@ export class TablePlan {
   }
 
   /** Null when the table has no key. */
-  key(tuple: Tuple, change: RowChange): Key | null {
+  key(out: ByteWriter, tuple: Tuple, change: RowChange): Key | null {
     if (this.layout.key.length === 0) return null;
     const misfits = noMisfits();
-    const json = this.#key.encode(tuple, 'key', misfits);
+    this.#key.write(out, tuple, 'key', misfits);
     const shape = misfits.lacksValue ? this.#keyShapes.loose : this.#keyShapes.exact;
-    if (shape && !misfits.unconverted) return { json, shape };
+    if (shape && !misfits.unconverted) return { json: out.take(), shape };
     const column = misfits.unconverted?.[0]?.[0] ?? 'a key column';
     throw new UnencodableError(`A change to ${this.layout.label} has a value that the type of ${column} cannot hold`, {
       remedy:

@@ -1,6 +1,14 @@
-import { checkedInt64, type Encode, INFINITY_WORDS, INT64_ENDS, type Infinities, orInfinity } from '../codec.ts';
+import {
+  checkedInt64,
+  type Encode,
+  INFINITY_WORDS,
+  INT64_ENDS,
+  type Infinities,
+  orInfinity,
+  withShortcut,
+} from '../codec.ts';
 import { quotePlain } from '../json.ts';
-import { memoLast } from '../memo.ts';
+import { copyInstant } from '../shortcuts.ts';
 import { trimFraction } from '../text/numbers.ts';
 import {
   clockSeconds,
@@ -91,25 +99,11 @@ function timestamp(precision: number, { time: mode }: Modes): ConnectCodec {
   };
 }
 
-/** The length of `2024-01-15 10:30:00+00`. */
-const WHOLE_SECONDS_LENGTH = 22;
-
-function zonedTimestamp(precision: number): Encode {
-  const general = orInfinity(INFINITY_WORDS, (value) => `"${isoTimestamp(value, '+', precision)}Z"`);
-  const blank = precision === 0 ? '' : `.${'0'.repeat(precision)}`;
-  const endings = Array.from({ length: blank.length + 1 }, (_, printed) => `${blank.slice(printed)}Z"`);
-  // Nearly every row of a hypertable comes this way: a four-digit year, which PostgreSQL prints almost as wanted.
-  return (value) => {
-    const ending = endings[value.length - WHOLE_SECONDS_LENGTH];
-    if (ending === undefined || value[10] !== ' ' || !value.endsWith('+00')) return general(value);
-    return `"${value.slice(0, 10)}T${value.slice(11, -3)}${ending}`;
-  };
-}
-
-/** Each remembers its last value, which the key has again, and often the next row too. */
-const ZONED_TIMESTAMPS = Array.from({ length: MAX_PRECISION + 1 }, (_, precision) =>
-  memoLast(zonedTimestamp(precision)),
-);
+const zonedTimestamp = (precision: number): Encode =>
+  withShortcut(
+    copyInstant(precision),
+    orInfinity(INFINITY_WORDS, (value) => `"${isoTimestamp(value, '+', precision)}Z"`),
+  );
 
 const isoInterval: Encode = (value) => {
   const { years, months, days, hours, minutes, seconds, micros } = intervalParts(value);
@@ -131,7 +125,7 @@ const TIMES = {
   time,
   timetz: () => text('ZonedTime', zonedTime),
   timestamp,
-  timestamptz: (precision: number) => text('ZonedTimestamp', ZONED_TIMESTAMPS[precision] as Encode),
+  timestamptz: (precision: number) => text('ZonedTimestamp', zonedTimestamp(precision)),
   interval,
 };
 

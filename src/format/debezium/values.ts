@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import type { PgType } from '../../catalog/table.ts';
-import { type Encode, encodeBoolean, encodeHstore, lookupName, underlying, verbatim } from '../codec.ts';
+import { type Encode, encodeBoolean, encodeHstore, encodeString, lookupName, underlying, verbatim } from '../codec.ts';
 import { quote, quotePlain } from '../json.ts';
 import { parseArray } from '../text/containers.ts';
 import type { ConnectCodec, Modes } from './modes.ts';
@@ -31,7 +31,7 @@ const FIXED = new Map<string, ConnectCodec>(
     oid: { schema: INT64, encode: verbatim },
     float4: { schema: primitive('float'), encode: float },
     float8: { schema: DOUBLE, encode: float },
-    uuid: { schema: semantic(STRING, 'data.Uuid'), encode: quotePlain },
+    uuid: { schema: semantic(STRING, 'data.Uuid'), encode: encodeString },
     ...SHAPES,
   }),
 );
@@ -48,7 +48,7 @@ const TEXT_SCHEMAS = new Map<string, Schema>([
 
 const textCodec = (schema: Schema, { placeholder }: Modes): ConnectCodec => ({
   schema,
-  encode: quote,
+  encode: encodeString,
   unchanged: quote(placeholder),
 });
 
@@ -108,7 +108,7 @@ function arrayCodec(elementType: PgType, delimiter: string, typmod: number, mode
 export function connectCodec(declared: PgType, declaredTypmod: number, modes: Modes): ConnectCodec {
   const { type, typmod } = underlying(declared, declaredTypmod);
   if (type.kind === 'array') return arrayCodec(type.element, type.delimiter, typmod, modes);
-  if (type.kind === 'enum') return { schema: enumOf(type.labels), encode: quote };
+  if (type.kind === 'enum') return { schema: enumOf(type.labels), encode: encodeString };
   if (type.kind !== 'base') return textCodec(STRING, modes);
   const name = lookupName(type);
   switch (name) {

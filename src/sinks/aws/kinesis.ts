@@ -7,8 +7,8 @@ import {
   type PutRecordsRequestEntry,
 } from '@aws-sdk/client-kinesis';
 import type { Config } from '../../config/schema.ts';
-import { textBodyWithId } from '../shared/bodies.ts';
 import { fatal, opened, rejected } from '../shared/failures.ts';
+import { textBodyWithId } from '../shared/lines.ts';
 import { safeName } from '../shared/names.ts';
 import { type Message, type Sink, type SinkContext, SinkError } from '../sink.ts';
 import { Access, answerOf, keyGroup } from './access.ts';

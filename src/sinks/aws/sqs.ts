@@ -8,8 +8,9 @@ import {
   SQSClient,
 } from '@aws-sdk/client-sqs';
 import type { Config } from '../../config/schema.ts';
-import { attributesOf, escapeInJson, textBody } from '../shared/bodies.ts';
+import { attributesOf, escapeInJson } from '../shared/bodies.ts';
 import { fatal, opened, rejected } from '../shared/failures.ts';
+import { textBody } from '../shared/lines.ts';
 import { digest, safeName } from '../shared/names.ts';
 import { parseUrl } from '../shared/settings.ts';
 import type { Message, Sink, SinkContext, SinkError } from '../sink.ts';

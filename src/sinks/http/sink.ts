@@ -1,7 +1,8 @@
 import type { Config } from '../../config/schema.ts';
-import { attributesOf, envelope, textBody } from '../shared/bodies.ts';
+import { attributesOf } from '../shared/bodies.ts';
 import { bounded } from '../shared/bounded.ts';
 import { connectionFailure, opened, tooLarge, withDelivered } from '../shared/failures.ts';
+import { envelope, textBody } from '../shared/lines.ts';
 import type { Message, Sink } from '../sink.ts';
 import { failureOf } from './answers.ts';
 import { type HttpSettings, Receiver } from './receiver.ts';

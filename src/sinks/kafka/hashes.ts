@@ -14,7 +14,7 @@ for (let byte = 0; byte < 256; byte++) {
 }
 
 /** CRC-32C, eight bytes at a step. */
-export function crc32c(bytes: Uint8Array): number {
+export function portableCrc32c(bytes: Uint8Array): number {
   const view = new DataView(bytes.buffer, bytes.byteOffset, bytes.byteLength);
   const { length } = bytes;
   let crc = -1;
@@ -29,19 +29,25 @@ export function crc32c(bytes: Uint8Array): number {
   return ~crc >>> 0;
 }
 
+/** The processor's own instruction is five times as fast. Its binding is prebuilt, though not for every platform. */
+export const crc32c: (bytes: Uint8Array) => number = await import('@node-rs/crc32').then(
+  (native) => native.crc32c,
+  () => portableCrc32c,
+);
+
 const MURMUR_SEED = 0x9747b28c;
 const MURMUR_FACTOR = 0x5bd1e995;
 
-/** MurmurHash2 of the first `length` bytes with the sign bit cleared, as Java's default partitioner takes it. */
-export function murmur2(view: DataView, length: number): number {
-  let hash = MURMUR_SEED ^ length;
-  let at = 0;
-  for (; at + 4 <= length; at += 4) {
+/** MurmurHash2 of a range with the sign bit cleared, as Java's default partitioner takes it. */
+export function murmur2(view: DataView, start: number, end: number): number {
+  let hash = MURMUR_SEED ^ (end - start);
+  let at = start;
+  for (; at + 4 <= end; at += 4) {
     const word = Math.imul(view.getInt32(at, true), MURMUR_FACTOR);
     hash = Math.imul(hash, MURMUR_FACTOR) ^ Math.imul(word ^ (word >>> 24), MURMUR_FACTOR);
   }
-  if (at < length) {
-    for (let shift = 0; at < length; at++, shift += 8) hash ^= view.getUint8(at) << shift;
+  if (at < end) {
+    for (let shift = 0; at < end; at++, shift += 8) hash ^= view.getUint8(at) << shift;
     hash = Math.imul(hash, MURMUR_FACTOR);
   }
   hash = Math.imul(hash ^ (hash >>> 13), MURMUR_FACTOR);

@@ -1,8 +1,9 @@
 /** Record batches as in https://kafka.apache.org/documentation/#recordbatch, each written once into one buffer. */
 import { promisify } from 'node:util';
 import { constants, gzip } from 'node:zlib';
+import { Page, Utf8 } from '../../bytes/page.ts';
 import { byteLength, ID_NAME, lastOf } from '../shared/bodies.ts';
-import type { Message } from '../sink.ts';
+import type { Outgoing } from '../sink.ts';
 import { crc32c } from './hashes.ts';
 import type { ProducerIdentity } from './kafkajs.ts';
 import type { KafkaSettings } from './options.ts';
@@ -28,8 +29,6 @@ const AT = {
 export const BATCH_HEADER_BYTES = 61;
 /** The most that a record's length, attributes, timestamp delta and offset delta take. */
 export const RECORD_PREFIX_BYTES = 12;
-/** Up to here a loop is quicker than a call into Node.js. */
-const SHORT_TEXT_BYTES = 32;
 const MAGIC = 2;
 const TRANSACTIONAL = 0x10;
 
@@ -41,12 +40,11 @@ const CODECS = {
 
 /** A message with its parts measured, as every part is preceded by its length. */
 export interface KafkaRecord {
-  message: Message;
+  message: Outgoing;
   /** The message's place in the batch that the sink was given. */
   index: number;
   keyBytes: number;
   valueBytes: number;
-  idBytes: number;
   /** The encoded headers, up to where the id's value goes. */
   headers: Buffer;
   /** Key, value and headers together, with their lengths. */
@@ -62,56 +60,58 @@ export interface BatchOptions extends ProducerIdentity {
 /** Of a zigzag varint that is not negative. The -1 that stands for null takes one byte, as 0 does. */
 const varintBytes = (value: number) => (value < 64 ? 1 : value < 8192 ? 2 : Math.ceil((33 - Math.clz32(value)) / 7));
 
-function putVarint(target: Buffer, start: number, value: number): number {
+function putVarint({ bytes }: Page, start: number, value: number): number {
   let at = start;
   let rest = ((value << 1) ^ (value >> 31)) >>> 0;
-  for (; rest > 0x7f; rest >>>= 7) target[at++] = rest | 0x80;
-  target[at] = rest;
+  for (; rest > 0x7f; rest >>>= 7) bytes[at++] = rest | 0x80;
+  bytes[at] = rest;
   return at + 1;
 }
 
-/** One byte for each character means ASCII, which can be copied rather than converted. */
-export function putText(target: Buffer, at: number, text: string, bytes: number): void {
-  if (bytes !== text.length) target.write(text, at, bytes);
-  else if (bytes > SHORT_TEXT_BYTES) target.write(text, at, bytes, 'latin1');
-  else for (let n = 0; n < bytes; n++) target[at + n] = text.charCodeAt(n);
-}
-
-function putPart(target: Buffer, start: number, part: Message['value'], bytes: number): number {
+function putPart(target: Page, start: number, part: Outgoing['value'], size: number): number {
   if (part === null) return putVarint(target, start, -1);
-  const at = putVarint(target, start, bytes);
-  if (typeof part === 'string') putText(target, at, part, bytes);
-  else target.set(part, at);
-  return at + bytes;
+  const at = putVarint(target, start, size);
+  if (part instanceof Utf8) part.page.copy(part.start, part.end, target, at);
+  else if (typeof part === 'string') target.bytes.write(part, at, size);
+  else target.bytes.set(part, at);
+  return at + size;
 }
 
-const encodeHeaders = lastOf((headers: Message['headers']) => {
+/** An id is ASCII, and too short to be worth a call into Node.js. */
+function putId(target: Page, start: number, id: string): number {
+  const at = putVarint(target, start, id.length);
+  const { bytes } = target;
+  for (let index = 0; index < id.length; index++) bytes[at + index] = id.charCodeAt(index);
+  return at + id.length;
+}
+
+const encodeHeaders = lastOf((headers: Outgoing['headers']) => {
   const texts = [...Object.entries(headers ?? {}).flat(), ID_NAME];
-  const target = Buffer.allocUnsafe(texts.reduce((sum, text) => sum + byteLength(text) + 5, 5));
+  const target = new Page(Buffer.allocUnsafe(texts.reduce((sum, text) => sum + byteLength(text) + 5, 5)));
   let at = putVarint(target, 0, (texts.length + 1) / 2);
   for (const text of texts) at = putPart(target, at, text, byteLength(text));
-  return target.subarray(0, at);
+  return target.bytes.subarray(0, at);
 });
 
-export function measure(message: Message, index: number): KafkaRecord {
+export function measure(message: Outgoing, index: number): KafkaRecord {
   const keyBytes = byteLength(message.key);
   const valueBytes = byteLength(message.value);
-  const idBytes = byteLength(message.id);
+  const idBytes = message.id.length;
   const headers = encodeHeaders(message.headers);
   const lengthBytes = varintBytes(keyBytes) + varintBytes(valueBytes) + varintBytes(idBytes);
   const bodyBytes = lengthBytes + keyBytes + valueBytes + headers.length + idBytes;
-  return { message, index, keyBytes, valueBytes, idBytes, headers, bodyBytes };
+  return { message, index, keyBytes, valueBytes, headers, bodyBytes };
 }
 
-function putRecord(target: Buffer, start: number, record: KafkaRecord, offsetDelta: number): number {
+function putRecord(target: Page, start: number, record: KafkaRecord, offsetDelta: number): number {
   let at = putVarint(target, start, 2 + varintBytes(offsetDelta) + record.bodyBytes);
-  target[at++] = 0; // attributes
-  target[at++] = 0; // timestamp delta
+  target.bytes[at++] = 0; // attributes
+  target.bytes[at++] = 0; // timestamp delta
   at = putVarint(target, at, offsetDelta);
   at = putPart(target, at, record.message.key, record.keyBytes);
   at = putPart(target, at, record.message.value, record.valueBytes);
-  target.set(record.headers, at);
-  return putPart(target, at + record.headers.length, record.message.id, record.idBytes);
+  target.bytes.set(record.headers, at);
+  return putId(target, at + record.headers.length, record.message.id);
 }
 
 function putHeader(batch: Buffer, count: number, codecId: number, options: BatchOptions): Buffer {
@@ -138,9 +138,9 @@ export async function encodeBatch(
   target: Buffer,
   options: BatchOptions,
 ): Promise<Buffer> {
+  const page = new Page(target);
   let end = BATCH_HEADER_BYTES;
-  for (let delta = 0; delta < records.length; delta++)
-    end = putRecord(target, end, records[delta] as KafkaRecord, delta);
+  for (let delta = 0; delta < records.length; delta++) end = putRecord(page, end, records[delta] as KafkaRecord, delta);
   if (options.compression === 'none') return putHeader(target.subarray(0, end), records.length, 0, options);
   const codec = CODECS[options.compression];
   const compressed = await codec.compress(target.subarray(BATCH_HEADER_BYTES, end));

@@ -2,7 +2,7 @@ import type { Config } from '../../config/schema.ts';
 import { bounded } from '../shared/bounded.ts';
 import { codeOf, fatal, opened, withDelivered } from '../shared/failures.ts';
 import { positionOf } from '../shared/stored.ts';
-import type { Message, Sink, SinkContext, SinkError } from '../sink.ts';
+import type { Outgoing, Sink, SinkContext, SinkError } from '../sink.ts';
 import { Cluster } from './cluster.ts';
 import { CODE, kafkaFailure, PATIENCE_MS, patiently } from './errors.ts';
 import type { KafkaSettings } from './options.ts';
@@ -22,7 +22,7 @@ interface Session {
   transactions?: Transactions;
 }
 
-export class KafkaSink implements Sink {
+export class KafkaSink implements Sink<Outgoing> {
   readonly #settings: KafkaSettings;
   readonly #context: SinkContext;
   readonly #exactlyOnce: boolean;
@@ -67,7 +67,7 @@ export class KafkaSink implements Sink {
     );
   }
 
-  async write(batch: readonly Message[], signal: AbortSignal): Promise<void> {
+  async write(batch: readonly Outgoing[], signal: AbortSignal): Promise<void> {
     let delivered = 0;
     try {
       const topics = await this.#topicsOf(batch, signal);
@@ -93,7 +93,7 @@ export class KafkaSink implements Sink {
     this.#session = undefined;
   }
 
-  async #topicsOf(batch: readonly Message[], signal: AbortSignal): Promise<Map<string, Topic>> {
+  async #topicsOf(batch: readonly Outgoing[], signal: AbortSignal): Promise<Map<string, Topic>> {
     const found = new Map<string, Topic>();
     for (const { topic } of batch) {
       if (found.has(topic)) continue;
@@ -121,7 +121,7 @@ export class KafkaSink implements Sink {
   }
 
   /** Writes the batch, as far as it can be sent, and its last position in one transaction. */
-  async #transact(session: Session, batch: readonly Message[], sliceFrom: (start: number) => Slice) {
+  async #transact(session: Session, batch: readonly Outgoing[], sliceFrom: (start: number) => Slice) {
     const transactions = opened(session.transactions);
     const positions = await this.#positionPartition(session);
     for (let start = 0; ; ) {

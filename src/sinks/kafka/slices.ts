@@ -1,7 +1,8 @@
+import { Page, Utf8 } from '../../bytes/page.ts';
 import { rejected, tooLarge } from '../shared/failures.ts';
-import type { Message, SinkError } from '../sink.ts';
+import type { Outgoing, SinkError } from '../sink.ts';
 import { murmur2 } from './hashes.ts';
-import { BATCH_HEADER_BYTES, type KafkaRecord, measure, putText, RECORD_PREFIX_BYTES } from './records.ts';
+import { BATCH_HEADER_BYTES, type KafkaRecord, measure, RECORD_PREFIX_BYTES } from './records.ts';
 import type { Partition, Topic } from './topics.ts';
 
 /** What one request carries for one partition. The broker takes or refuses it whole. */
@@ -19,26 +20,21 @@ export interface Slice {
   refusal?: SinkError;
 }
 
-const keyScratch = Buffer.allocUnsafeSlow(4096);
-const viewOf = (bytes: Uint8Array) => new DataView(bytes.buffer, bytes.byteOffset, bytes.byteLength);
-const keyScratchView = viewOf(keyScratch);
-
-function hashKey(key: string | Uint8Array, bytes: number): number {
-  if (typeof key !== 'string') return murmur2(viewOf(key), bytes);
-  if (bytes > keyScratch.length) return murmur2(viewOf(Buffer.from(key)), bytes);
-  putText(keyScratch, 0, key, bytes);
-  return murmur2(keyScratchView, bytes);
+function hashKey(key: string | Uint8Array | Utf8): number {
+  if (key instanceof Utf8) return murmur2(key.page.view, key.start, key.end);
+  const { view } = new Page(Buffer.from(key));
+  return murmur2(view, 0, view.byteLength);
 }
 
 /** Messages without a key all go to the first partition: spreading them would lose their order. */
-function partitionNumber({ message, keyBytes }: KafkaRecord, count: number): number {
+function partitionNumber(message: Outgoing, count: number): number {
   if (message.partition !== undefined) return message.partition;
-  return message.key === null || count === 1 ? 0 : hashKey(message.key, keyBytes) % count;
+  return message.key === null || count === 1 ? 0 : hashKey(message.key) % count;
 }
 
 /** Takes messages from `start` until some partition's batch is full. */
 export function nextSlice(
-  messages: readonly Message[],
+  messages: readonly Outgoing[],
   start: number,
   topics: ReadonlyMap<string, Topic>,
   maxMessageBytes: number,
@@ -46,12 +42,12 @@ export function nextSlice(
   const batches = new Map<Partition, PartitionBatch>();
   const upTo = (end: number, refusal?: SinkError) => ({ batches: [...batches.values()], end, refusal });
   for (let index = start; index < messages.length; index++) {
-    const record = measure(messages[index] as Message, index);
+    const record = measure(messages[index] as Outgoing, index);
     if (record.bodyBytes > maxMessageBytes) {
       return upTo(index, tooLarge(record.bodyBytes, maxMessageBytes, 'sink.kafka.maxmessagesize', index));
     }
     const topic = topics.get(record.message.topic) as Topic;
-    const number = partitionNumber(record, topic.partitions.length);
+    const number = partitionNumber(record.message, topic.partitions.length);
     const partition = topic.partitions[number];
     if (!partition) {
       return upTo(index, rejected(`the topic ${topic.name} has no partition ${number}`, 'Add partitions.', index));

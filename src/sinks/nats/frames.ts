@@ -1,9 +1,10 @@
 /** Messages as HPUB frames: https://docs.nats.io/reference/reference-protocols/nats-protocol#hpub */
-import { asBuffer, byteLength, ID_NAME, lastOf, oneLine } from '../shared/bodies.ts';
+
+import { ByteWriter } from '../../bytes/writer.ts';
+import { asBuffer, byteLength, ID_NAME, lastOf, oneLine, withoutUtf8 } from '../shared/bodies.ts';
 import { rejected, tooLarge } from '../shared/failures.ts';
 import { safeName } from '../shared/names.ts';
-import { TextBuffer } from '../shared/text-buffer.ts';
-import type { Message, SinkError } from '../sink.ts';
+import type { Message, Outgoing, SinkError } from '../sink.ts';
 
 /** JetStream stores the headers' length in 16 bits. */
 const MAX_HEADER_BYTES = 65_535;
@@ -25,7 +26,7 @@ function keyHeader(key: Message['key']): string {
   return `key: ${/[\r\n]|Nats-/.test(key) ? oneLine(key).replaceAll('Nats-', 'Nats\\u002d') : key}\r\n`;
 }
 
-const ownHeaders = lastOf((headers: Message['headers']) =>
+const ownHeaders = lastOf((headers: Outgoing['headers']) =>
   Object.entries(headers ?? {})
     .map(([name, value]) => `${headerName(name)}: ${headerValue(value)}\r\n`)
     .join(''),
@@ -33,7 +34,7 @@ const ownHeaders = lastOf((headers: Message['headers']) =>
 
 /** The frames of one round of publishing. */
 export class Frames {
-  readonly #buffer = new TextBuffer();
+  readonly #buffer = new ByteWriter();
   readonly #maxPayloadBytes: number;
 
   constructor(maxPayloadBytes: number) {
@@ -44,9 +45,9 @@ export class Frames {
    * Adds the message, or gives its refusal if it is over a limit: the server would drop the connection for it.
    * `route` is the subject, and the reply subject if any; `control` is header lines for the server.
    */
-  add(message: Message, index: number, route: string, control: string): SinkError | undefined {
+  add(message: Outgoing, index: number, route: string, control: string): SinkError | undefined {
     const { id, key, value } = message;
-    const headers = `NATS/1.0\r\n${control}${ID_NAME}: ${id}\r\n${keyHeader(key)}${ownHeaders(message.headers)}\r\n`;
+    const headers = `NATS/1.0\r\n${control}${ID_NAME}: ${id}\r\n${keyHeader(withoutUtf8(key))}${ownHeaders(message.headers)}\r\n`;
     const headerBytes = Buffer.byteLength(headers);
     const bytes = headerBytes + byteLength(value);
     if (headerBytes > MAX_HEADER_BYTES) {
@@ -61,13 +62,13 @@ export class Frames {
     this.#buffer.append(`HPUB ${route} ${headerBytes} ${bytes}\r\n`);
     this.#buffer.append(headers);
     if (value !== null) this.#buffer.append(value);
-    this.#buffer.appendByte(0x0d);
-    this.#buffer.appendByte(0x0a);
+    this.#buffer.byte(0x0d);
+    this.#buffer.byte(0x0a);
     return undefined;
   }
 
   /** Valid until the next `add`, which must therefore wait for the server's answer. */
   take(): Buffer {
-    return this.#buffer.take();
+    return this.#buffer.drain();
   }
 }

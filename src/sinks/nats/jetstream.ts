@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { rejected } from '../shared/failures.ts';
-import { type Message, SinkError } from '../sink.ts';
+import { type Outgoing, SinkError } from '../sink.ts';
 import { type Ack, Acks } from './acks.ts';
 import { Frames } from './frames.ts';
 import type { Ledger } from './ledger.ts';
@@ -37,14 +37,14 @@ export class JetStreamPublisher {
     this.#frames = new Frames(link.maxPayloadBytes);
   }
 
-  async publish(batch: readonly Message[], progress: { delivered: number }): Promise<void> {
+  async publish(batch: readonly Outgoing[], progress: { delivered: number }): Promise<void> {
     for (const { topic } of batch) if (!this.#streams.known(topic)) await this.#streams.learn(topic);
     this.#salt = '';
     while (progress.delivered < batch.length) await this.#round(batch, progress);
     await this.#ledger?.commit();
   }
 
-  async #round(batch: readonly Message[], progress: { delivered: number }): Promise<void> {
+  async #round(batch: readonly Outgoing[], progress: { delivered: number }): Promise<void> {
     const start = progress.delivered;
     const { stream, subject } = this.#route(batch[start]);
     const base = (await this.#ledger?.base(stream.name)) ?? 0;
@@ -63,12 +63,12 @@ export class JetStreamPublisher {
   }
 
   /** Builds the next round's frames. Under exactly-once a round stays within one stream. */
-  #frame(batch: readonly Message[], start: number, base: number): { count: number; refusal?: SinkError } {
+  #frame(batch: readonly Outgoing[], start: number, base: number): { count: number; refusal?: SinkError } {
     const previousIds = new Map<Stream, string>();
     const most = Math.min(batch.length - start, this.#roundSize);
     const limit = this.#ledger?.capacity(batch.slice(start, start + most)) ?? most;
     for (let count = 0; count < limit; count++) {
-      const message = batch[start + count] as Message;
+      const message = batch[start + count] as Outgoing;
       const { subject, stream, scope } = this.#route(message);
       const previousId = previousIds.get(stream);
       if (this.#ledger && count > 0 && previousId === undefined) return { count };
@@ -94,7 +94,7 @@ export class JetStreamPublisher {
   }
 
   /** Returns if another round can get past this answer. */
-  async #recover({ error }: Ack, batch: readonly Message[], index: number): Promise<void> {
+  async #recover({ error }: Ack, batch: readonly Outgoing[], index: number): Promise<void> {
     const { subject, stream } = this.#route(batch[index]);
     if (error && !CONFLICTS.has(error.err_code)) {
       const message = `JetStream did not store a message on ${subject}: ${error.description}`;
@@ -105,7 +105,7 @@ export class JetStreamPublisher {
     if (!error || stream.replicated) this.#salt = `~${randomBytes(6).toString('base64url')}`;
   }
 
-  #route(message: Message | undefined): Route {
-    return this.#streams.known((message as Message).topic) as Route;
+  #route(message: Outgoing | undefined): Route {
+    return this.#streams.known((message as Outgoing).topic) as Route;
   }
 }

@@ -4,7 +4,7 @@ import { messageOf } from '../../errors.ts';
 import { codeOf, fatal, fenced } from '../shared/failures.ts';
 import { digest, safeName } from '../shared/names.ts';
 import { decodeStored, encodeStored, positionOf, type Stored } from '../shared/stored.ts';
-import type { Message, SinkContext } from '../sink.ts';
+import type { Outgoing, SinkContext } from '../sink.ts';
 import type { Ack } from './acks.ts';
 import type { Link } from './link.ts';
 import { API_ERROR, apiErrorOf, idMark, type Streams } from './streams.ts';
@@ -75,7 +75,7 @@ export class Ledger {
   }
 
   /** The header lines that tie a message to its sequence and record its position. */
-  headers(message: Message, afterSequence: number): string {
+  headers(message: Outgoing, afterSequence: number): string {
     return `Nats-Expected-Last-Sequence: ${afterSequence}\r\n${POSITION_HEADER}: ${this.#mark}${positionOf(message)}\r\n`;
   }
 
@@ -85,7 +85,7 @@ export class Ledger {
   }
 
   /** How many of the messages one announcement can name, as it is a message too. */
-  capacity(messages: readonly Message[]): number {
+  capacity(messages: readonly Outgoing[]): number {
     let room = this.#link.maxPayloadBytes - ENTRY_OVERHEAD_BYTES;
     const over = messages.findIndex((message) => {
       room -= JSON.stringify(positionOf(message)).length + ','.length;
@@ -94,14 +94,14 @@ export class Ledger {
     return over < 0 ? messages.length : Math.max(1, over);
   }
 
-  async announce(stream: string, subject: string, messages: readonly Message[]): Promise<void> {
+  async announce(stream: string, subject: string, messages: readonly Outgoing[]): Promise<void> {
     const end = this.#ends.get(stream) as Round;
     this.#entry.round = { ...end, subject, positions: messages.map(positionOf) };
     await this.commit();
   }
 
   /** Notes in memory that the round got as far as `last`, and took `stored` sequences. */
-  settle(last: Message | undefined, stored: number): void {
+  settle(last: Outgoing | undefined, stored: number): void {
     const round = this.#entry.round as Round;
     if (last) this.#entry.position = positionOf(last);
     this.#leaveAt({ ...round, base: round.base + stored });

@@ -1,7 +1,7 @@
 import type { Config } from '../../config/schema.ts';
 import { bounded } from '../shared/bounded.ts';
 import { fatal, opened, withDelivered } from '../shared/failures.ts';
-import type { Message, Sink, SinkContext } from '../sink.ts';
+import type { Outgoing, Sink, SinkContext } from '../sink.ts';
 import { CorePublisher } from './core.ts';
 import { JetStreamPublisher } from './jetstream.ts';
 import { Ledger } from './ledger.ts';
@@ -9,7 +9,7 @@ import { Link, natsFailure } from './link.ts';
 import type { NatsSettings } from './options.ts';
 import { Streams } from './streams.ts';
 
-export class NatsSink implements Sink {
+export class NatsSink implements Sink<Outgoing> {
   readonly #settings: NatsSettings;
   readonly #context: SinkContext;
   readonly #exactlyOnce: boolean;
@@ -40,7 +40,7 @@ export class NatsSink implements Sink {
     return this.#guarded(signal, () => opened(this.#ledger).resume(positionbucket, stream.replicas));
   }
 
-  async write(batch: readonly Message[], signal: AbortSignal): Promise<void> {
+  async write(batch: readonly Outgoing[], signal: AbortSignal): Promise<void> {
     const progress = { delivered: 0 };
     try {
       await this.#guarded(signal, () => opened(this.#publisher).publish(batch, progress));

@@ -1,4 +1,5 @@
-import type { Message } from '../sink.ts';
+import { Utf8 } from '../../bytes/page.ts';
+import type { Message, Outgoing } from '../sink.ts';
 
 /** The name of the header, attribute or member that carries the event id. */
 export const ID_NAME = 'hypertail-id';
@@ -7,10 +8,19 @@ type Part = Message['value'];
 
 export const asBuffer = (bytes: Uint8Array) => Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
 
-export function byteLength(part: Part): number {
+export function byteLength(part: Outgoing['value']): number {
   if (part === null) return 0;
   return typeof part === 'string' ? Buffer.byteLength(part) : part.byteLength;
 }
+
+export const withoutUtf8 = (part: Outgoing['value']): Part => (part instanceof Utf8 ? part.toString() : part);
+
+/** The message with its JSON as strings, which outlast its batch. */
+export const withStrings = (message: Outgoing): Message => ({
+  ...message,
+  key: withoutUtf8(message.key),
+  value: withoutUtf8(message.value),
+});
 
 /** A key or value as JSON: itself, `null`, or its bytes as a base64 string. */
 export function asJson(part: Part): string {
@@ -32,29 +42,6 @@ export function lastOf<K, V>(compute: (key: K) => V): (key: K) => V {
     if (last === undefined || last.key !== key) last = { key, value: compute(key) };
     return last.value;
   };
-}
-
-const envelopeStart = lastOf((topic: string) => `{"topic":${JSON.stringify(topic)},"key":`);
-
-const envelopeHeaders = lastOf((headers: Message['headers']) => {
-  const members = JSON.stringify(headers ?? {}).slice(1, -1);
-  return `,"headers":{${members}${members && ','}"${ID_NAME}":"`;
-});
-
-/** The whole message as one JSON object, with its id among the headers. */
-export function envelope(message: Message): string {
-  const { topic, key, value, headers, id } = message;
-  return `${envelopeStart(topic)}${asJson(key)},"value":${asJson(value)}${envelopeHeaders(headers)}${id}"}}`;
-}
-
-/** For a sink that carries only text: the value, or the envelope when it is a tombstone or binary. */
-export const textBody = (message: Message) => (typeof message.value === 'string' ? message.value : envelope(message));
-
-/** For a sink with nowhere else to put the id: the value with one more member, or else the envelope. */
-export function textBodyWithId(message: Message): string {
-  const { value, id } = message;
-  if (typeof value !== 'string' || !value.startsWith('{"') || !value.endsWith('}')) return envelope(message);
-  return `${value.slice(0, -1)},"${ID_NAME}":${JSON.stringify(id)}}`;
 }
 
 /** Web servers commonly refuse a request whose headers pass 8 KiB. */

@@ -1,4 +1,4 @@
-import type { Message } from '../sink.ts';
+import type { Outgoing } from '../sink.ts';
 import { fatal } from './failures.ts';
 
 const VERSION = 1;
@@ -29,7 +29,7 @@ export function decodeStored<T extends Stored = Stored>(text: string, where: str
   return state as T;
 }
 
-export function positionOf(message: Message | undefined): string {
+export function positionOf(message: Outgoing | undefined): string {
   if (message?.position === undefined) {
     throw fatal('a message has no position under exactly-once delivery', 'Report this as a bug.');
   }

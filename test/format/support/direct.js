@@ -1,6 +1,9 @@
 import { configSchema } from '../../../src/config/schema.ts';
+import { newJsonWriter } from '../../../src/format/format.ts';
 import { createFormat } from '../../../src/format/index.ts';
 import { silentLogger } from '../../../src/logger.ts';
+import { Tuple } from '../../../src/postgres/tuple.ts';
+import { withStrings } from '../../../src/sinks/shared/bodies.ts';
 
 /** For calling a format without a streamer. */
 
@@ -31,8 +34,12 @@ export const transaction = {
 
 export const change = (op, more) => ({ op, id: 'e1', lsn: 4000n, transaction, ...more });
 
-const row = (op, table, more) =>
-  change(op, { table, before: null, beforeIsKey: false, after: null, snapshot: null, chunk: null, ...more });
+function row(op, table, { before = null, after = null, ...more }) {
+  const tuples = { before: before && Tuple.of(before), after: after && Tuple.of(after) };
+  return change(op, { table, ...tuples, beforeIsKey: false, snapshot: null, chunk: null, ...more });
+}
+
+export const emptyOutput = () => ({ messages: [], json: newJsonWriter() });
 
 export const insert = (table, after, more) => row('insert', table, { after, ...more });
 export const update = (table, before, after, more) => row('update', table, { before, after, ...more });
@@ -50,9 +57,9 @@ export async function formatOf(sink, more) {
   });
   const format = await createFormat(config, { database: 'db', log });
   const messages = (...changes) => {
-    const out = [];
+    const out = emptyOutput();
     for (const each of changes) format.encode(each, out);
-    return out;
+    return out.messages.map(withStrings);
   };
   const events = (...changes) =>
     messages(...changes).map((each) => ({ ...each, key: JSON.parse(each.key), value: JSON.parse(each.value) }));
