@@ -15,7 +15,8 @@ const REMIND_EVERY_MS = 60_000;
  */
 function batchBytesFor({ type, delivery }: Config['sink']): number {
   if (type === 'stdout') return 2 ** 17;
-  return delivery === 'at_least_once' && ['kafka', 'nats', 'redis'].includes(type) ? 2 ** 19 : 2 ** 21;
+  if (delivery === 'exactly_once') return type === 'kafka' ? 2 ** 22 : 2 ** 21;
+  return ['kafka', 'nats', 'redis'].includes(type) ? 2 ** 19 : 2 ** 21;
 }
 
 /** Gets batches into the sink, whatever it takes: it retries, reconnects and writes dead letters. */

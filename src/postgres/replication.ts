@@ -239,15 +239,18 @@ export class Replication {
     this.#fail(error);
   }
 
+  /** Node.js would read on for as long as there is more, while the sink's answer waits for its next request. */
   #heard(bytes: number): void {
     this.#heardAtMs = performance.now();
-    if (!this.#rests || this.#resting || bytes >= SHORT_READ_BYTES) return;
+    if (this.#resting) return;
     this.#resting = true;
     this.#flow();
-    setTimeout(() => {
+    const wake = () => {
       this.#resting = false;
       this.#flow();
-    }, REST_MS);
+    };
+    if (this.#rests && bytes < SHORT_READ_BYTES) setTimeout(wake, REST_MS);
+    else setImmediate(wake);
   }
 
   #flow(): void {
