@@ -15,12 +15,9 @@ export function byteLength(part: Outgoing['value']): number {
 
 export const withoutUtf8 = (part: Outgoing['value']): Part => (part instanceof Utf8 ? part.toString() : part);
 
-/** The message with its JSON as strings, which outlast its batch. */
-export const withStrings = (message: Outgoing): Message => ({
-  ...message,
-  key: withoutUtf8(message.key),
-  value: withoutUtf8(message.value),
-});
+/** Turns the message's JSON into strings, which outlast its batch. It stays one object, by which a retry is known. */
+export const withStrings = (message: Outgoing): Message =>
+  Object.assign(message, { key: withoutUtf8(message.key), value: withoutUtf8(message.value) });
 
 /** A key or value as JSON: itself, `null`, or its bytes as a base64 string. */
 export function asJson(part: Part): string {
