@@ -2,9 +2,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Debt } from '../capture/copying/debt.ts';
 import { debtsAtStart } from '../capture/copying/ledger.ts';
-import { editNotes, noteChunkTable, ownNotes, type SlotNotes, UNKNOWN_CHUNK_TABLE } from '../capture/notes.ts';
+import { editNotes, noteChunkTable, ownNotes, type SlotNotes } from '../capture/notes.ts';
 import { ensurePublications } from '../capture/publishing/publications.ts';
-import { connect, sever } from '../postgres/connect.ts';
+import { connectFirst, FOR_DECODING, sever } from '../postgres/connect.ts';
 import { SQLSTATE, sqlState } from '../postgres/errors.ts';
 import { formatLsn, parseLsn } from '../postgres/lsn.ts';
 import type { Replication } from '../postgres/replication.ts';
@@ -12,7 +12,7 @@ import { readSlot } from '../postgres/slot.ts';
 import { one } from '../postgres/sql.ts';
 import { unlessAborted } from '../waiting.ts';
 import { checkSlot, claimSlot, currentState, type Standing, standingOf } from './claim.ts';
-import { pastExtensionUpdate } from './extension-update.ts';
+import { mayBeChunkTable, pastExtensionUpdate } from './extension-update.ts';
 import { type History, sharedUpTo } from './position.ts';
 import { overtaken } from './records.ts';
 import { type Connected, randomId, type Setting } from './setting.ts';
@@ -120,11 +120,8 @@ export async function acquire(acquisition: Acquisition, replication: Replication
 
 async function pastUndecodable(acquisition: Acquisition, { own }: Standing, start: bigint): Promise<bigint> {
   const { setting, scope, continuity, signal } = acquisition;
-  // Another tool's slot can be older than anything that is on record.
-  const isChunkTable = [continuity.undecodable, UNKNOWN_CHUNK_TABLE].some((oid) =>
-    own?.chunkTables.includes(oid ?? -1),
-  );
-  const client = await connect([scope.database.attempt]);
+  const isChunkTable = mayBeChunkTable(continuity.undecodable, own?.chunkTables ?? [], scope.server.chunkTable);
+  const { client } = await connectFirst([scope.database.attempt], FOR_DECODING);
   const searching = pastExtensionUpdate(client, setting.slot, scope.names, start, isChunkTable);
   const from = await unlessAborted(searching, signal).finally(() => sever(client));
   if (from !== start)

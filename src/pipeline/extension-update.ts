@@ -3,6 +3,7 @@
  * PostgreSQL cannot decode a change to such a table once it is gone, so the update's own transaction stops every slot.
  * That transaction has no row of the user's, and is passed over here, once it is proved to be the one that fails.
  */
+import { UNKNOWN_CHUNK_TABLE } from '../capture/notes.ts';
 import type { PublicationNames } from '../capture/publishing/names.ts';
 import { CATALOG_SCHEMA } from '../catalog/server.ts';
 import { EXIT, HypertailError, messageOf } from '../errors.ts';
@@ -14,6 +15,14 @@ export function undecodableTable(error: unknown): number | null {
   const oid = /could not find pg_class entry for (\d+)/.exec(messageOf(error))?.[1];
   return oid ? Number(oid) : null;
 }
+
+/**
+ * An update from before 2.26 rebuilds the table twice, so the one that fails was never seen: its oid lies between a
+ * `noted` one and the `current`. Another tool's slot can be older than anything that is on record.
+ */
+export const mayBeChunkTable = (oid: number | null, noted: readonly number[], current: number | null): boolean =>
+  oid !== null &&
+  noted.some((former) => former === oid || former === UNKNOWN_CHUNK_TABLE || (former < oid && oid < (current ?? 0)));
 
 const cannotDecode = (lsn: bigint): HypertailError =>
   new HypertailError(
@@ -35,10 +44,14 @@ const ADVANCE = `
   SELECT pg_replication_slot_advance(slot_name, $2) FROM pg_replication_slots
   WHERE slot_name = $1 AND confirmed_flush_lsn < $2`;
 
+const UPDATE_XID = `(SELECT xmin FROM pg_type WHERE typrelid = '${CATALOG_SCHEMA}.chunk'::regclass)`;
+
+const UPDATE_IS_PAST = `SELECT FROM pg_replication_slots WHERE slot_name = $1 AND age(catalog_xmin) < age(${UPDATE_XID})`;
+
 /** A large transaction is streamed while it is open, and then even an empty one ends with a `c` and its id. */
 const UPDATE_COMMITS_LATER = `
   SELECT FROM pg_logical_slot_peek_binary_changes($1, NULL, NULL, ${OPTIONS}, 'streaming', 'on')
-  WHERE substr(data, 1, 5) = 'c' || (SELECT xidsend(xmin) FROM pg_type WHERE typrelid = '${CATALOG_SCHEMA}.chunk'::regclass)`;
+  WHERE substr(data, 1, 5) = 'c' || xidsend(${UPDATE_XID})`;
 
 /** Resolves to where the stream can start: `from` itself while there is something to deliver before the update. */
 export async function pastExtensionUpdate(
@@ -69,6 +82,8 @@ export async function pastExtensionUpdate(
   const copy = `hypertail_probe_${past}`;
   await db.query("SET logical_decoding_work_mem = '64kB'");
   await db.query('SELECT pg_copy_logical_replication_slot($1, $2, true)', [slot, copy]);
+  await db.query(ADVANCE, [copy, formatLsn(good)]);
+  if ((await db.query(UPDATE_IS_PAST, [copy])).rowCount) throw cannotDecode(good);
   await db.query(ADVANCE, [copy, formatLsn(past)]);
   if (await fails(UPDATE_COMMITS_LATER, [copy, publications])) throw cannotDecode(good);
   return past;

@@ -26,8 +26,18 @@ const WORKING_SETTINGS = {
   'timescaledb.enable_transparent_decompression': 'on',
 };
 
+const DISABLE_LOAD = 'timescaledb.disable_load';
+
+/**
+ * A compressed value is printed by the TimescaleDB library that wrote it, and a process can load only one. So a
+ * connection that decodes must not load the current one first, or it never gets past a batch from before an update.
+ */
+export const FOR_DECODING = { [DISABLE_LOAD]: 'on' };
+
 /** Pins the settings that this server knows. It takes no parameters, so a replication connection can run it. */
 export async function pinSettings(client: pg.Client, extra: Record<string, string> = {}): Promise<void> {
+  // Any other statement would load the library.
+  if (DISABLE_LOAD in extra) await client.query(`SET ${DISABLE_LOAD} = on`);
   const values = Object.entries({ ...SESSION_SETTINGS, ...WORKING_SETTINGS, ...extra })
     .map(([name, value]) => `(${literal(name)}, ${literal(value)})`)
     .join(', ');

@@ -5,7 +5,7 @@ import { LogicalReplicationService } from 'pg-logical-replication';
 import type { Page } from '../bytes/page.ts';
 import { HypertailError } from '../errors.ts';
 import { within } from '../waiting.ts';
-import { type Attempt, clientConfig, pinSettings, sever } from './connect.ts';
+import { type Attempt, clientConfig, FOR_DECODING, pinSettings, sever } from './connect.ts';
 import { divert } from './frames.ts';
 import { formatLsn, parseLsn } from './lsn.ts';
 import { decode, POSTGRES_EPOCH_US, type WireMessage } from './pgoutput.ts';
@@ -94,7 +94,7 @@ export class Replication {
     divert(client, COPY_DATA, (page, start, end) => made.#frame(page, start, end));
     const deadline = setTimeout(() => sever(client), timeoutMs);
     try {
-      await pinSettings(client, { wal_sender_timeout: String(timeoutMs) });
+      await pinSettings(client, { ...FOR_DECODING, wal_sender_timeout: String(timeoutMs) });
     } catch (error) {
       made.close();
       throw error;

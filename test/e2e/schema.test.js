@@ -112,8 +112,9 @@ test.skipIf(!hasPostgres('full-old')).for([
   await s.start();
   await s.run(`INSERT INTO m ${grid(0, 2, 2)}`);
   await s.settle('m');
-  await s.run(`SELECT compress_chunk(c) FROM show_chunks('m', older_than => ${day(2)}) c`);
   if (state === 'stopped') await s.stop();
+  // Only the earlier release's library can print these batches.
+  await s.run(`SELECT compress_chunk(c) FROM show_chunks('m', older_than => ${day(2)}) c`);
   await s.run(`INSERT INTO m ${grid(3, 3, 2)}`);
   await s.database.close();
   await s.run('ALTER EXTENSION timescaledb UPDATE');
