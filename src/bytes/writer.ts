@@ -10,6 +10,9 @@ const newPage = (bytes: number) => new Page(Buffer.allocUnsafeSlow(bytes));
 
 export class PieceTooLongError extends RangeError {}
 
+/** Writes something for a range of `from` into `to`. Returns where that ends, or -1 to give up. */
+export type Convert = (from: DataView, start: number, end: number, to: DataView, at: number) => number;
+
 /** Text that many events share, converted once. */
 export const fragment = (...parts: (string | number | bigint | null)[]): Uint8Array =>
   Buffer.from(parts.map(String).join(''));
@@ -52,6 +55,14 @@ export class ByteWriter {
   range(page: Page, start: number, end: number): void {
     const at = this.#claim(end - start);
     page.copy(start, end, this.#page, at);
+  }
+
+  /** Has `convert` write at most `mostBytes` for a range. Returns false, having written nothing, if it gives up. */
+  converted({ view }: Page, start: number, end: number, mostBytes: number, convert: Convert): boolean {
+    const at = this.#claim(mostBytes);
+    const reached = convert(view, start, end, this.#page.view, at);
+    this.#at = Math.max(at, reached);
+    return reached >= 0;
   }
 
   text(text: string): void {

@@ -1,6 +1,6 @@
 /** The commonest values, turned from PostgreSQL's bytes into JSON's without becoming strings. */
 import type { Page } from '../bytes/page.ts';
-import { type ByteWriter, fragment } from '../bytes/writer.ts';
+import { type ByteWriter, type Convert, fragment } from '../bytes/writer.ts';
 
 /** Writes what its encoder would give for the text in this range, or writes nothing and returns false. */
 export type Shortcut = (out: ByteWriter, page: Page, start: number, end: number) => boolean;
@@ -38,18 +38,43 @@ export const copyFiniteWithPoint: Shortcut = (out, page, start, end) => {
   return true;
 };
 
-/** Takes ASCII that needs no escape. Any other text may not even be UTF-8. */
-export const copyString: Shortcut = (out, page, start, end) => {
-  const { bytes } = page;
-  for (let at = start; at < end; at++) {
-    const byte = bytes[at] as number;
-    if (byte < SPACE || byte > LAST_ASCII || byte === QUOTE || byte === BACKSLASH) return false;
+/**
+ * How many of a little-endian word's four bytes come before the first that JSON cannot take as it is. Each term sets
+ * a byte's top bit: beyond ASCII, below a space, a quote, a backslash. A borrow reaches only the bytes after that one.
+ */
+function plainBytes(word: number): number {
+  const marks = word | (word - 0x20202020) | ((word ^ 0x22222222) - 0x01010101) | ((word ^ 0x5c5c5c5c) - 0x01010101);
+  const tops = marks & 0x80808080;
+  return tops === 0 ? 4 : (31 - Math.clz32(tops & -tops)) >> 3;
+}
+
+/** Gives up at a control character, and beyond ASCII, where the text may not even be UTF-8. */
+const quoteAscii: Convert = (from, start, end, to, first) => {
+  let at = first;
+  to.setUint8(at++, QUOTE);
+  for (let index = start; index < end; ) {
+    if (index + 4 <= end) {
+      const word = from.getInt32(index, true);
+      const plain = plainBytes(word);
+      to.setInt32(at, word, true);
+      index += plain;
+      at += plain;
+      if (plain === 4) continue;
+    }
+    const byte = from.getUint8(index++);
+    if (byte < SPACE || byte > LAST_ASCII) return -1;
+    if (byte === QUOTE || byte === BACKSLASH) to.setUint8(at++, BACKSLASH);
+    to.setUint8(at++, byte);
   }
-  out.byte(QUOTE);
-  out.range(page, start, end);
-  out.byte(QUOTE);
-  return true;
+  to.setUint8(at, QUOTE);
+  return at + 1;
 };
+
+/** Room is made for an escape before every byte, which a longer text should not be charged for. */
+const MAX_STRING_BYTES = 64 * 1024;
+
+export const copyString: Shortcut = (out, page, start, end) =>
+  end - start <= MAX_STRING_BYTES && out.converted(page, start, end, 2 * (end - start) + 2, quoteAscii);
 
 const DATE_BYTES = '2024-01-15'.length;
 const WHOLE_SECONDS_BYTES = '2024-01-15 10:30:00+00'.length;

@@ -49,7 +49,26 @@ test.each(CASES)('the shortcuts for %s (%i) write what their encoders do', async
   }
 });
 
-test('bytes that are not UTF-8 are never copied into an event', () => {
-  const page = new Page(Buffer.from([0x61, 0xff, 0x62]));
-  expect(encodeString.shortcut(new ByteWriter(), page, 0, 3)).toBe(false);
+test('quotes and backslashes are escaped, up to a text of nothing else that outgrows the page', () => {
+  for (const text of ['{"a": "b\\"c"}', '"\\'.repeat(32 * 1024)]) {
+    const out = new ByteWriter();
+    expect(encodeString.shortcut(out, new Page(Buffer.from(text)), 0, text.length)).toBe(true);
+    expect(out.take().toString()).toBe(JSON.stringify(text));
+  }
+});
+
+test('every pair of bytes, at every place in a word, is escaped or left to the encoder', () => {
+  const out = new ByteWriter();
+  const page = new Page(Buffer.alloc(6));
+  const isTaken = (byte) => byte >= 0x20 && byte <= 0x7f;
+  const wrong = [];
+  for (let place = 0; place < 5; place++) {
+    for (let pair = 0; pair < 0x10000; pair++) {
+      page.bytes.fill('a').writeUInt16LE(pair, place);
+      const took = encodeString.shortcut(out, page, 0, 6);
+      const expected = page.bytes.every(isTaken) ? JSON.stringify(page.bytes.toString()) : '';
+      if (out.drain().toString() !== expected || took !== Boolean(expected)) wrong.push(page.bytes.toString('hex'));
+    }
+  }
+  expect(wrong).toEqual([]);
 });
