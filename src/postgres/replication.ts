@@ -8,6 +8,7 @@ import { within } from '../waiting.ts';
 import { type Attempt, clientConfig, FOR_DECODING, pinSettings, sever } from './connect.ts';
 import { divert } from './frames.ts';
 import { formatLsn, parseLsn } from './lsn.ts';
+import { Pacer } from './pacer.ts';
 import { decode, POSTGRES_EPOCH_US, type WireMessage } from './pgoutput.ts';
 import { identifier, one } from './sql.ts';
 
@@ -29,16 +30,19 @@ export interface Lineage {
 
 const COPY_DATA = 'd'.charCodeAt(0);
 const KEEPALIVE = 'k'.charCodeAt(0);
+const SEND_TIME_AT = 17;
 const DATA_HEADER_BYTES = 25;
 const STATUS_EVERY_MS = 1000;
 const END_MS = 500;
 
-/**
- * The walsender makes one send for each message, and a reader that wakes for each slows both down. So after a
- * short read the socket rests while the kernel gathers more. A Unix socket buffers too little for that.
- */
-const SHORT_READ_BYTES = 32 * 1024;
 const REST_MS = 2;
+/**
+ * On one host the walsender also pays for delivering each send, until the reader's buffer is full and they merge.
+ * So a backlog is left to fill it. Across a network the buffers may be too small for so long a rest.
+ */
+const BACKLOG_REST_MS = 100;
+/** What is sent this long after its commit is a backlog. */
+const BACKLOG_US = 1_000_000n;
 
 /** The replication grammar has no escape strings. */
 const quoted = (text: string) => `'${text.replaceAll("'", "''")}'`;
@@ -49,13 +53,16 @@ export class Replication {
   /** Rejects when the stream ends, which is never by design. */
   readonly broken: Promise<never>;
   readonly #timeoutMs: number;
-  readonly #rests: boolean;
+  readonly #pacer = new Pacer(
+    () => this.#longestRestMs(),
+    () => this.#flow(),
+  );
   readonly #waiting: WireMessage[] = [];
   #fail: (error: unknown) => void = () => {};
   #handler: Handler | null = null;
   #ending: { error: unknown } | null = null;
   #busy = true;
-  #resting = false;
+  #isBacklog = false;
   #confirmed = 0n;
   #heardAtMs = 0;
   #timer: NodeJS.Timeout | undefined;
@@ -63,7 +70,6 @@ export class Replication {
   private constructor(client: pg.Client, timeoutMs: number) {
     this.client = client;
     this.#timeoutMs = timeoutMs;
-    this.#rests = !client.host.startsWith('/');
     this.broken = new Promise((_, reject) => {
       this.#fail = reject;
     });
@@ -183,13 +189,21 @@ export class Replication {
     try {
       const lsn = page.view.getBigUint64(start + 1);
       if (page.bytes[start] === KEEPALIVE) this.#keepalive(lsn, page.bytes[start + 17] === 1);
-      else this.#receive(decode(page, start + DATA_HEADER_BYTES, end, lsn));
+      else this.#data(decode(page, start + DATA_HEADER_BYTES, end, lsn), page, start);
     } catch (error) {
       this.#stop(error);
     }
   }
 
+  #data(message: WireMessage, { view }: Page, start: number): void {
+    if (message.tag === 'begin') {
+      this.#isBacklog = view.getBigInt64(start + SEND_TIME_AT) + POSTGRES_EPOCH_US - message.commitTime > BACKLOG_US;
+    }
+    this.#receive(message);
+  }
+
   #keepalive(lsn: bigint, wantsReply: boolean): void {
+    if (!wantsReply) this.#isBacklog = false;
     if (wantsReply) this.#sendStatus(false);
     this.#receive({ tag: 'keepalive', lsn });
   }
@@ -239,23 +253,21 @@ export class Replication {
     this.#fail(error);
   }
 
-  /** Node.js would read on for as long as there is more, while the sink's answer waits for its next request. */
   #heard(bytes: number): void {
     this.#heardAtMs = performance.now();
-    if (this.#resting) return;
-    this.#resting = true;
-    this.#flow();
-    const wake = () => {
-      this.#resting = false;
-      this.#flow();
-    };
-    if (this.#rests && bytes < SHORT_READ_BYTES) setTimeout(wake, REST_MS);
-    else setImmediate(wake);
+    this.#pacer.heard(bytes);
+  }
+
+  #longestRestMs(): number {
+    const { localAddress, remoteAddress } = this.client.connection.stream as Socket;
+    // A Unix socket buffers too little for any rest.
+    if (remoteAddress === undefined) return 0;
+    return this.#isBacklog && localAddress === remoteAddress ? BACKLOG_REST_MS : REST_MS;
   }
 
   #flow(): void {
     const { stream } = this.client.connection;
-    if (this.#busy || this.#resting) stream.pause();
+    if (this.#busy || this.#pacer.isHolding) stream.pause();
     else stream.resume();
   }
 

@@ -56,6 +56,16 @@ describe('TLS', () => {
     expect(await streamsEncrypted(config)).toBe(mode !== 'disable');
   });
 
+  test('a backlog arrives whole and in order, though each message is a read of its own', async () => {
+    const config = streaming(conninfo('user=either sslmode=require'));
+    const streamer = await hypertail(config, { env: { ...CLEAN_ENV, HOME: server.folder } });
+    await streamer.ready();
+    const ids = Array.from({ length: 40_000 }, () => nextId++);
+    await database.query('INSERT INTO metrics SELECT unnest($1::int[])', [ids]);
+    await streamer.until(() => streamer.lines.length >= ids.length);
+    expect(streamer.lines.map(({ payload }) => payload.after.id)).toEqual(ids);
+  });
+
   test.for(SSL_MODES)('sslmode=%s connects, encrypts and refuses exactly when psql does', async (mode) => {
     const sql = 'SELECT ssl::text FROM pg_stat_ssl WHERE pid = pg_backend_pid()';
     const situations = [
