@@ -7,14 +7,14 @@ import { chart } from './chart.js';
 import { CONTENDERS } from './contenders.js';
 import { Lab, timed } from './lab.js';
 import { markdownTable } from './report.js';
-import { classic, frozen, kafka, once, snapshot, stalled, stdout, workloads } from './scenarios/backlogs.js';
+import { classic, frozen, kafka, once, snapshot, stalled, stdout, tls, workloads } from './scenarios/backlogs.js';
 import { idle } from './scenarios/idle.js';
 import { latency } from './scenarios/latency.js';
 import { scale } from './scenarios/scale.js';
 import { WORKLOADS } from './workloads.js';
 
 /** In this order, neighbours share a backlog. */
-const SCENARIOS = { stdout, kafka, classic, once, latency, stalled, frozen, snapshot, scale, idle, workloads };
+const SCENARIOS = { stdout, kafka, classic, once, tls, latency, stalled, frozen, snapshot, scale, idle, workloads };
 
 const RESULTS_VERSION = 1;
 

@@ -36,6 +36,7 @@ export function chart(tables) {
   const height = lines.length * LINE + 2 * MARGIN;
   return [
     `<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 ${WIDTH} ${height}" font-family="sans-serif" font-size="12" fill="#222">`,
+    `<title>${escaped(tables.map(({ title }) => title).join('; '))}</title>`,
     `<rect width="${WIDTH}" height="${height}" fill="#fff"/>`,
     ...lines.map((draw, index) => draw(MARGIN + index * LINE)),
     '</svg>\n',

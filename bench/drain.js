@@ -45,7 +45,7 @@ async function follow(job, first, { limit = Number.POSITIVE_INFINITY, stall }) {
     } else if (sample.at - last.at > PATIENCE_SECONDS + (stall ?? 0)) {
       throw new Error(`It got no further than ${last.progress}.`);
     }
-    await sleep(target.remove ? BROKER_POLL_MS : LOCAL_POLL_MS);
+    await sleep(target.isLocal ? LOCAL_POLL_MS : BROKER_POLL_MS);
   }
 }
 

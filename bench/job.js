@@ -1,11 +1,17 @@
-import { launch, uniqueName } from '../test/rig/index.js';
+import { closeSync, constants, openSync } from 'node:fs';
+import { Socket } from 'node:net';
+import { join } from 'node:path';
+import { launch, run, scratchFolder, uniqueName } from '../test/rig/index.js';
 import { destination } from '../test/support/destinations.js';
 import { Tally } from './tally.js';
 import { bytesWritten } from './usage.js';
 import { TABLE } from './workloads.js';
 
+const PIPE_BYTES = 64 * 1024;
+
 // A target has the `sink` settings that write to it, `watch(child)`, a `progress()` that only rises, `hold()` and
 // `release()` for a stall, `check({ partial })`, which throws unless the changes have arrived, and `remove()`.
+// Its `output`, if it has one, is the descriptor that becomes the contender's stdout.
 
 function nothing({ backlog, contender }) {
   let child;
@@ -13,6 +19,7 @@ function nothing({ backlog, contender }) {
   let bytes = 0;
   return {
     endsByItself: true,
+    isLocal: true,
     watch(started) {
       child = started;
       child.stdout.on('data', (data) => {
@@ -29,19 +36,30 @@ function nothing({ backlog, contender }) {
   };
 }
 
-function stdout({ backlog }) {
+/** Reads a pipe into one buffer. With a new one for each read, collecting them would cost as much as the contender does. */
+async function stdout({ backlog }) {
   const tally = new Tally(backlog.rows);
-  let pipe;
+  const path = join(scratchFolder('stdout'), 'pipe');
+  await run('mkfifo', [path]);
+  const onread = {
+    buffer: Buffer.alloc(PIPE_BYTES),
+    callback: (size, bytes) => tally.readLines(bytes.subarray(0, size)),
+  };
+  const pipe = new Socket({ fd: openSync(path, constants.O_RDONLY | constants.O_NONBLOCK), writable: false, onread });
+  const output = openSync(path, 'w');
   return {
     sink: { type: 'stdout' },
-    watch(child) {
-      pipe = child.stdout;
-      pipe.on('data', tally.readLines);
-    },
+    output,
+    isLocal: true,
+    watch: () => pipe.resume(),
     progress: () => tally.count,
     hold: () => pipe.pause(),
     release: () => pipe.resume(),
     check: (options) => tally.check(options),
+    remove() {
+      closeSync(output);
+      pipe.destroy();
+    },
   };
 }
 
@@ -68,7 +86,7 @@ async function prepareProgram(job) {
   // A profile is written only at a clean stop. Otherwise none is waited for: some contenders take long over it.
   const signal = job.lab.options.profile && file === process.execPath ? 'SIGTERM' : 'SIGKILL';
   return () => {
-    const child = launch(file, args, { stdio: ['ignore', 'pipe', 'pipe'] });
+    const child = launch(file, args, { stdio: ['ignore', job.output ?? 'pipe', 'pipe'] });
     return { child, stop: () => child.kill(signal) && child.exited };
   };
 }
@@ -78,7 +96,7 @@ export async function withJob(lab, backlog, contender, settings, use) {
   const job = { lab, backlog, contender, database: backlog.database, prefix: uniqueName('bench'), ...settings };
   await backlog.rewind();
   const target = await ({ nothing, stdout }[contender.target] ?? broker)(job);
-  const start = await (contender.prepare ?? prepareProgram)({ ...job, sink: target.sink });
+  const start = await (contender.prepare ?? prepareProgram)({ ...job, sink: target.sink, output: target.output });
 
   const startMs = performance.now();
   const { child, stop } = start();

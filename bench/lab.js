@@ -57,9 +57,9 @@ export class Lab {
   #brokers = new Map();
   #backlog;
 
-  static async open(options) {
-    const server = await postgres(options.edition, { dedicated: true, settings: POSTGRES_SETTINGS });
-    return Object.assign(new Lab(), { options, server });
+  static async open(options, { tls = false } = {}) {
+    const server = await postgres(options.edition, { dedicated: true, tls, settings: POSTGRES_SETTINGS });
+    return Object.assign(new Lab(), { options, server, tls });
   }
 
   broker(type) {
@@ -79,6 +79,7 @@ export class Lab {
     await this.clear();
     console.error(`Writing ${rows.toLocaleString('en')} changes: ${workload.title}`);
     const database = await this.server.createDatabase({ name: uniqueName('bench') });
+    if (this.tls) database.url += '?sslmode=require';
     this.#backlog = { database };
     for (const sql of workload.prepare(rows)) await database.query(sql);
     const start = await subscribe(database);

@@ -1,4 +1,5 @@
 import { CONTENDERS } from '../contenders.js';
+import { Lab } from '../lab.js';
 import { inBoundedMemory } from '../report.js';
 import { rounds } from '../rounds.js';
 import { WORKLOADS } from '../workloads.js';
@@ -42,6 +43,14 @@ const toStdout = {
 
 export const stdout = scenario({ ...toStdout, workload: 'huge', size: MILLION }, { ...toStdout, ...narrow });
 
+const overTls = scenario({ ...toStdout, ...narrow, title: 'Over TLS', ratios: [faster('stdout', 'recvlogical')] });
+
+/** It has a server of its own, because most contenders would take TLS wherever it is on offer. */
+export async function tls({ options }) {
+  const lab = await Lab.open(options, { tls: true });
+  return overTls(lab).finally(() => lab.clear().then(() => lab.server.stop()));
+}
+
 export const kafka = scenario({
   title: 'Backlog to Kafka without schemas',
   ...narrow,
@@ -70,16 +79,17 @@ export const classic = scenario({
 export const once = scenario({
   title: 'Exactly-once to NATS and Redis',
   ...narrow,
-  ...briefly(2, ['nats', 'nats-once', 'redis', 'redis-once']),
+  ...briefly(5, ['nats', 'nats-once', 'redis', 'redis-once']),
   ratios: [faster('nats-once', 'nats', 0.8), faster('redis-once', 'redis', 0.8)],
 });
 
 export const workloads = scenario(
-  ...Object.entries({ wide: 50_000, single: 50_000, mixed: 100_000, huge: 100_000 }).map(([workload, size]) => ({
+  ...Object.entries({ wide: 300_000, single: 200_000, mixed: 500_000, huge: 500_000 }).map(([workload, size]) => ({
     title: 'Workload',
     workload,
     size,
     contenders: ['recvlogical', 'stdout', 'kafka', 'debezium'],
+    limits: { debezium: 10 },
     ratios: [faster('stdout', 'recvlogical'), faster('kafka', 'recvlogical'), faster('kafka', 'debezium')],
   })),
 );
