@@ -18,6 +18,17 @@ export class Latch {
   }
 }
 
+/** Runs one piece of work after another, whether or not the one before has failed. */
+export class Turns {
+  #last: Promise<unknown> = Promise.resolve();
+
+  take<T>(work: () => Promise<T>): Promise<T> {
+    const result = this.#last.then(work);
+    this.#last = result.catch(() => {});
+    return result;
+  }
+}
+
 /** Settles as `promise` does, or rejects with the signal's reason. It leaves no listener behind. */
 export function unlessAborted<T>(promise: Promise<T>, signal: AbortSignal): Promise<T> {
   return new Promise((resolve, reject) => {

@@ -7,6 +7,7 @@ import { remember } from '../catalog/memory.ts';
 import { HypertailError } from '../errors.ts';
 import type { SnapshotProgress } from '../ops/status.ts';
 import type { Lineage } from '../postgres/replication.ts';
+import { Turns } from '../waiting.ts';
 import type { Setting } from './setting.ts';
 
 export interface RecordsOptions {
@@ -34,7 +35,7 @@ export class Records {
   /** The latest position in the state store. */
   position: bigint;
   readonly #options: RecordsOptions;
-  #last: Promise<unknown> = Promise.resolve();
+  readonly #turns = new Turns();
   #stateRevision = -1;
   #memoryRevision = '';
   #memoryText = '';
@@ -49,9 +50,7 @@ export class Records {
 
   /** Stores all that is needed to start again from `position`, which may then be confirmed. */
   save(position = this.position): Promise<void> {
-    const saving = this.#last.then(() => this.#save(position > this.position ? position : this.position));
-    this.#last = saving.catch(() => {});
-    return saving;
+    return this.#turns.take(() => this.#save(position > this.position ? position : this.position));
   }
 
   /** Called before rows are copied. */

@@ -1,5 +1,6 @@
 import type pg from 'pg';
 import { HypertailError } from '../errors.ts';
+import { Turns } from '../waiting.ts';
 import { type Attempt, connectFirst, sever } from './connect.ts';
 import { SQLSTATE, sqlState } from './errors.ts';
 import { inTransaction, type Queryable } from './sql.ts';
@@ -18,7 +19,7 @@ export class SideChannel implements Database {
   readonly #timeoutMs: number;
   #client: pg.Client;
   #connectedAtMs = performance.now();
-  #last: Promise<unknown> = Promise.resolve();
+  readonly #turns = new Turns();
   #closed = false;
 
   private constructor(client: pg.Client, attempt: Attempt, timeoutMs: number) {
@@ -47,9 +48,7 @@ export class SideChannel implements Database {
   }
 
   #inTurn<T>(work: () => Promise<T>): Promise<T> {
-    const result = this.#last.then(() => this.#renewIfOld()).then(work);
-    this.#last = result.catch(() => {});
-    return result;
+    return this.#turns.take(() => this.#renewIfOld().then(work));
   }
 
   async #renewIfOld(): Promise<void> {

@@ -40,3 +40,7 @@ export async function inTransaction<T>(db: Queryable, begin: string, work: () =>
 export async function lockByName(db: Queryable, name: string): Promise<void> {
   await db.query('SELECT pg_advisory_xact_lock(hashtextextended($1, 0))', [`hypertail ${name}`]);
 }
+
+/** Gives a row for each of the names in `$2` that no longer stands for its oid in `$1`. */
+export const RENAMED = `
+  SELECT FROM unnest($1::oid[], $2::text[]) AS planned (oid, name) WHERE to_regclass(name) IS DISTINCT FROM oid`;

@@ -1,8 +1,9 @@
 import { expect, test } from 'vitest';
 import { withUrl } from '../rig/index.js';
 import { command } from '../support/index.js';
+import { merge } from '../support/merge.js';
 import { createHypertable, day, grid } from './support/replay.js';
-import { APACHE, merge, stage, testOn } from './support/stage.js';
+import { APACHE, stage, testOn } from './support/stage.js';
 
 const sql = `${createHypertable('m')} ${createHypertable('k', { key: false })}`;
 const inTable = { statestorage: { type: 'postgres' } };

@@ -3,8 +3,9 @@ import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { launch, scratchFolder, waitFor } from '../rig/index.js';
 import { configFile } from '../support/index.js';
+import { merge } from '../support/merge.js';
 import { createHypertable, day, grid } from './support/replay.js';
-import { merge, stage } from './support/stage.js';
+import { stage } from './support/stage.js';
 
 const BINARY = process.env.TEST_CLASSIC_BINARY;
 const CATALOG = '_timescaledb_catalog.chunk, _timescaledb_catalog.hypertable';

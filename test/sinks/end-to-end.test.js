@@ -1,8 +1,9 @@
 // Each sink behind the compiled program and a real TimescaleDB.
+
 import { expect, test } from 'vitest';
 import { command, hypertail } from '../support/index.js';
+import { merge } from '../support/merge.js';
 import { BARE_EVENTS, insertRows, numbersOf, PLACES, setUp } from './support/places.js';
-import { merge } from './support/sinks.js';
 
 const CHANGES = `
   INSERT INTO m SELECT '2024-01-01Z'::timestamptz + n * interval '1 day', n, 'é' FROM generate_series(1, 3) n;

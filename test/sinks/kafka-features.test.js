@@ -5,6 +5,7 @@ import kafkajs from 'kafkajs';
 import { beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { Transactions } from '../../src/sinks/kafka/transactions.ts';
 import { freePort, kafka, uniqueName } from '../rig/index.js';
+import { merge } from '../support/merge.js';
 import { kafkaClient, withAdmin } from './support/kafka-admin.js';
 import { kcat, readKafka } from './support/readers.js';
 import {
@@ -12,7 +13,6 @@ import {
   events,
   failureOf,
   idsOf,
-  merge,
   never,
   openSink,
   padded,

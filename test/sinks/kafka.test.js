@@ -2,20 +2,11 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import kafkajs from 'kafkajs';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { certificates, kafka, proxy, uniqueName, waitFor } from '../rig/index.js';
+import { merge } from '../support/merge.js';
 import { conformance, tlsConformance } from './support/conformance.js';
 import { withAdmin } from './support/kafka-admin.js';
 import { readKafka } from './support/readers.js';
-import {
-  attemptFailure,
-  deliver,
-  events,
-  failureOf,
-  idsOf,
-  merge,
-  never,
-  openSink,
-  WRONG_PASSWORD,
-} from './support/sinks.js';
+import { attemptFailure, deliver, events, failureOf, idsOf, never, openSink, WRONG_PASSWORD } from './support/sinks.js';
 
 const { AclOperationTypes, AclPermissionTypes, AclResourceTypes, ResourcePatternTypes } = kafkajs;
 const login = { enabled: true, user: 'alice', password: 'sesame' };

@@ -1,12 +1,13 @@
 // What the sinks hold after the compiled program was killed at work.
+
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { Audit } from '../chaos/audit.js';
 import { compare, HYPERTABLES, PLAIN_TABLES, SCHEMA, Writers } from '../chaos/workload.js';
 import { kafka, nats, withUrl } from '../rig/index.js';
 import { applySetup, hypertail, testDatabase, uniqueName, waitFor } from '../support/index.js';
+import { merge } from '../support/merge.js';
 import { BARE_EVENTS, broker, insertRows, numbersOf, setUp } from './support/places.js';
-import { merge } from './support/sinks.js';
 import { tap } from './support/tap.js';
 
 describe.each(['kafka', 'nats', 'redis', 'plugin'])('exactly-once to %s', (type) => {

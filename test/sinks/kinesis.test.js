@@ -1,9 +1,10 @@
 import { beforeAll, expect, test } from 'vitest';
 import { certificates, proxy, uniqueName } from '../rig/index.js';
+import { merge } from '../support/merge.js';
 import { gateway, KEYS, kinesisEmulator } from './support/aws.js';
 import { awsCases, awsTarget } from './support/aws-cases.js';
 import { conformance, tlsConformance } from './support/conformance.js';
-import { attemptFailure, events, failureOf, idsOf, makeSink, merge, never, openSink, padded } from './support/sinks.js';
+import { attemptFailure, events, failureOf, idsOf, makeSink, never, openSink, padded } from './support/sinks.js';
 
 let emulator, gate, secureGate, link, files;
 

@@ -1,5 +1,6 @@
 import { beforeAll, expect, onTestFinished, test } from 'vitest';
 import { certificates, proxy, redis, uniqueName, waitFor } from '../rig/index.js';
+import { merge } from '../support/merge.js';
 import { conformance, tlsConformance } from './support/conformance.js';
 import { readRedis, withRedis } from './support/readers.js';
 import {
@@ -9,7 +10,6 @@ import {
   failureOf,
   idsOf,
   makeSink,
-  merge,
   never,
   openSink,
   padded,

@@ -1,5 +1,6 @@
 import { beforeAll, expect, test } from 'vitest';
 import { certificates, proxy, uniqueName } from '../rig/index.js';
+import { merge } from '../support/merge.js';
 import { awsError, gateway, KEYS, sqsEmulator } from './support/aws.js';
 import { awsCases, awsTarget } from './support/aws-cases.js';
 import { conformance, tlsConformance } from './support/conformance.js';
@@ -10,7 +11,6 @@ import {
   failureOf,
   idsOf,
   makeSink,
-  merge,
   never,
   openSink,
   padded,

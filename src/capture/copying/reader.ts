@@ -2,7 +2,7 @@ import type pg from 'pg';
 import { loadChunks } from '../../catalog/inventory.ts';
 import type { Server } from '../../catalog/server.ts';
 import { type Attempt, connectFirst, sever } from '../../postgres/connect.ts';
-import { one, type Queryable, qualified } from '../../postgres/sql.ts';
+import { one, type Queryable, qualified, RENAMED } from '../../postgres/sql.ts';
 import { Visibility } from '../../postgres/visibility.ts';
 import { BRIEF_LOCKS } from '../publishing/apply.ts';
 import { chunksIn } from './debt.ts';
@@ -11,9 +11,7 @@ import { lockSql, type Slice } from './slices.ts';
 /** Rows come in the order in which they are stored, and the server spends one process on them. */
 const SETTINGS = { synchronize_seqscans: 'off', max_parallel_workers_per_gather: '0' };
 
-const SNAPSHOT = `
-  SELECT pg_current_snapshot()::text AS snapshot, NOT EXISTS (
-    SELECT FROM unnest($1::oid[], $2::text[]) AS planned (oid, name) WHERE to_regclass(name) IS DISTINCT FROM oid) AS same`;
+const SNAPSHOT = `SELECT pg_current_snapshot()::text AS snapshot, NOT EXISTS (${RENAMED}) AS same`;
 
 const BLOCKING = 'SELECT FROM pg_locks WHERE NOT granted AND $1 = ANY (pg_blocking_pids(pid)) LIMIT 1';
 

@@ -1,6 +1,6 @@
 import { isRefusal, lostRace } from '../../postgres/errors.ts';
 import type { Database } from '../../postgres/side-channel.ts';
-import { identifier, lockByName, type Queryable, qualified, rows } from '../../postgres/sql.ts';
+import { identifier, lockByName, type Queryable, qualified, RENAMED, rows } from '../../postgres/sql.ts';
 import type { Publication, PublicationNames } from './names.ts';
 import { isBatchStep, type Step } from './plan.ts';
 
@@ -20,10 +20,6 @@ export async function listedNow(db: Queryable, names: PublicationNames, steps: r
   const listed = new Set((await rows(db, LISTED, values)).map(({ name, oid }) => `${oid} ${name}`));
   return (step: Step, publication: Publication) => listed.has(`${step.relation.oid} ${names[publication]}`);
 }
-
-/** The names that were planned with still hold, now that the relations are locked. */
-const UNCHANGED = `
-  SELECT FROM unnest($1::oid[], $2::text[]) AS planned (oid, name) WHERE to_regclass(name) IS DISTINCT FROM oid`;
 
 class Overtaken extends Error {}
 
@@ -49,7 +45,7 @@ async function applyTogether(db: Queryable, names: PublicationNames, steps: read
     steps.filter((step) => step.to === 'inserts' && isListed(step, 'main')),
   );
   const planned = [steps.map(({ relation }) => relation.oid), steps.map(({ relation }) => qualified(relation))];
-  if ((await db.query(UNCHANGED, planned)).rowCount) throw new Overtaken();
+  if ((await db.query(RENAMED, planned)).rowCount) throw new Overtaken();
 }
 
 export interface Outcome {

@@ -5,6 +5,7 @@ import type { Logger } from '../../logger.ts';
 import type { Gap } from '../../ops/status.ts';
 import { isRefusal, lostRace } from '../../postgres/errors.ts';
 import { rows } from '../../postgres/sql.ts';
+import { Turns } from '../../waiting.ts';
 import { levelOf } from '../gaps.ts';
 import type { Scope, Survey, View } from '../survey.ts';
 import { applySteps, BRIEF_LOCKS } from './apply.ts';
@@ -35,7 +36,7 @@ export class Publisher {
   readonly #recorded = new Set<number>();
   #merged: Owed[] = [];
   #planned: { view: View; steps: Step[] } | null = null;
-  #last: Promise<unknown> = Promise.resolve();
+  readonly #turns = new Turns();
 
   constructor(scope: Scope, survey: Survey, slot: string, log: Logger) {
     this.#scope = scope;
@@ -66,9 +67,7 @@ export class Publisher {
 
   /** Looks, and publishes what it can get the lock for. Resolves to the steps that were taken. */
   pass(only: (step: Step) => boolean = () => true): Promise<Step[]> {
-    const result = this.#last.then(() => this.#pass(only));
-    this.#last = result.catch(() => {});
-    return result;
+    return this.#turns.take(() => this.#pass(only));
   }
 
   /** Publishes what a transaction has made, unless that has been done. */

@@ -2,6 +2,7 @@ import { expect, onTestFinished, test } from 'vitest';
 import { queryOnce } from '../../rig/database.js';
 import { hasPostgres, postgres, withUrl } from '../../rig/index.js';
 import { applySetup, command, hypertail, uniqueName } from '../../support/index.js';
+import { merge } from '../../support/merge.js';
 import { replay, rowsOf, summary } from './replay.js';
 
 export const APACHE = ['old', 'new'];
@@ -10,16 +11,6 @@ export const FULL = ['full-old', 'full-new'];
 /** A test for each edition, which is reported as skipped where the edition cannot be had. */
 export function testOn(editions, title, body) {
   for (const edition of editions) test.skipIf(!hasPostgres(edition))(`${title} (${edition})`, () => body(edition));
-}
-
-const isTable = (value) => value?.constructor === Object;
-
-export function merge(base, over = {}) {
-  const merged = Object.entries(over).map(([key, value]) => [
-    key,
-    isTable(value) && isTable(base[key]) ? merge(base[key], value) : value,
-  ]);
-  return { ...base, ...Object.fromEntries(merged) };
 }
 
 const SYNC = 'sync';

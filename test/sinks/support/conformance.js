@@ -8,10 +8,12 @@
 //   refusing(prefix)       settings that the server turns away for want of a right
 //   wrongPassword          settings with WRONG_PASSWORD
 //   server                 to kill and start, unless it is an emulator that keeps nothing on disk
+
 import { setTimeout as sleep } from 'node:timers/promises';
 import { inspect } from 'node:util';
 import { afterEach, describe, expect, test, vi } from 'vitest';
 import { uniqueName } from '../../rig/index.js';
+import { merge } from '../../support/merge.js';
 import {
   attemptFailure,
   byTopic,
@@ -20,7 +22,6 @@ import {
   failureOf,
   idsOf,
   makeSink,
-  merge,
   never,
   padded,
   positionAt,

@@ -1,14 +1,15 @@
 // Each sink as a place for the compiled program to write to, from a real TimescaleDB.
+
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { onTestFinished } from 'vitest';
 import { kafka, nats, proxy, redis, scratchFolder } from '../../rig/index.js';
 import { destination } from '../../support/destinations.js';
 import { applySetup, testDatabase, uniqueName } from '../../support/index.js';
+import { merge } from '../../support/merge.js';
 import { gateway, KEYS, kinesisEmulator, sqsEmulator } from './aws.js';
 import { fileSinkSettings, readEventFile, readKafka, readNats, readRedis } from './readers.js';
 import { eventsIn, webServer } from './receiver.js';
-import { merge } from './sinks.js';
 
 async function closedAfter(starting) {
   const server = await starting;

@@ -8,16 +8,6 @@ import { GiveUp, waitFor } from '../../rig/index.js';
 export const never = new AbortController().signal;
 export const WRONG_PASSWORD = 'not-the-right-one';
 
-/** Deep-merges plain objects; the later wins. */
-export function merge(base, ...others) {
-  const isPlain = (value) => value?.constructor === Object;
-  const merged = { ...base };
-  for (const [name, value] of others.flatMap((other) => Object.entries(other ?? {}))) {
-    merged[name] = isPlain(value) && isPlain(merged[name]) ? merge(merged[name], value) : value;
-  }
-  return merged;
-}
-
 /** A sink for the stream and topic prefix `prefix`, closed after the test. Its `warnings` are what it logged. */
 export async function makeSink(prefix, { plugins, ...settings }, context = {}) {
   const warnings = [];
