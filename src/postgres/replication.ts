@@ -1,5 +1,6 @@
 import { once } from 'node:events';
 import { Socket } from 'node:net';
+import { TLSSocket } from 'node:tls';
 import pg from 'pg';
 import { LogicalReplicationService } from 'pg-logical-replication';
 import type { Page } from '../bytes/page.ts';
@@ -38,7 +39,8 @@ const END_MS = 500;
 const REST_MS = 2;
 /**
  * On one host the walsender also pays for delivering each send, until the reader's buffer is full and they merge.
- * So a backlog is left to fill it. Across a network the buffers may be too small for so long a rest.
+ * So a backlog is left to fill it. Across a network the buffers may be too small for so long a rest, and under TLS
+ * the reader is the slower of the two.
  */
 const BACKLOG_REST_MS = 100;
 /** What is sent this long after its commit is a backlog. */
@@ -259,10 +261,11 @@ export class Replication {
   }
 
   #longestRestMs(): number {
-    const { localAddress, remoteAddress } = this.client.connection.stream as Socket;
+    const socket = this.client.connection.stream as Socket;
     // A Unix socket buffers too little for any rest.
-    if (remoteAddress === undefined) return 0;
-    return this.#isBacklog && localAddress === remoteAddress ? BACKLOG_REST_MS : REST_MS;
+    if (socket.remoteAddress === undefined) return 0;
+    const isPlainLoopback = socket.localAddress === socket.remoteAddress && !(socket instanceof TLSSocket);
+    return this.#isBacklog && isPlainLoopback ? BACKLOG_REST_MS : REST_MS;
   }
 
   #flow(): void {
