@@ -38,7 +38,7 @@ const slotNotes = z.object({
   stoppedAfter: z.string().nullable().default(null),
   /** Null until all of it has been published. */
   selection: storedSelection.nullable().default(null),
-  /** The oids that TimescaleDB's table of chunks has had. */
+  /** The oids that TimescaleDB's table of chunks has had since the last update that was passed over. */
   chunkTables: z.array(z.int()).default([]),
   debts: z.array(storedDebt).default([]),
   /** Copies may have got further than `debts` says. */

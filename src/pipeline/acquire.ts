@@ -106,6 +106,8 @@ export async function acquire(acquisition: Acquisition, replication: Replication
   const saved: readonly Debt[] | null = currentState(standing)?.debts ?? null;
   const own = await editNotes(database, names, (notes) => {
     const noted = ownNotes(notes, slot);
+    // The update is behind, so no table that fails from here on is one of its own.
+    if (from !== start) noted.chunkTables = [];
     noteChunkTable(noted, server);
     if (noted.runId !== standing.own?.runId) throw overtaken();
     return Object.assign(noted, {

@@ -131,3 +131,25 @@ test.skipIf(!hasPostgres('full-old')).for([
   await s.streamer.until(() => s.lines.some(({ value }) => value.op === 'chunk_dropped'));
   await s.expectReplay('m');
 });
+
+test.skipIf(!hasPostgres('full-old'))(
+  "a user's undecodable transaction is not taken for the update before it",
+  async () => {
+    const sql = `${createHypertable('m')} ${compressible('m')} CREATE TABLE odd (n int) WITH (user_catalog_table)`;
+    const s = await stage('full-old', { sql });
+    await s.start();
+    await s.run(`INSERT INTO m ${grid(0, 0, 2)}`, "SELECT compress_chunk(c) FROM show_chunks('m') c");
+    await s.stop();
+    await s.database.close();
+    await s.run('ALTER EXTENSION timescaledb UPDATE');
+    await s.database.close();
+    await s.start();
+    await s.run(`INSERT INTO m ${grid(1, 1, 1)}`);
+    await s.expectReplay('m');
+    expect(s.streamer.stderr).toContain("Passing over TimescaleDB's own update");
+    await s.stop();
+    await s.run(`INSERT INTO m ${grid(2, 2, 1)}; INSERT INTO odd VALUES (1)`, 'DROP TABLE odd');
+    await s.launch();
+    expect(await s.streamer.exited).toBe(30);
+  },
+);
