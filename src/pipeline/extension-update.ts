@@ -1,7 +1,7 @@
 /**
  * From 2.28 TimescaleDB marks its chunk table as a user catalog table, and the update to 2.29 drops that table.
  * PostgreSQL cannot decode a change to such a table once it is gone, so the update's own transaction stops every slot.
- * That transaction has no row of the user's, and is passed over here, once it is proved to be the one that fails.
+ * That transaction has no row of the user's, and is passed over here, once the checks below point to it.
  */
 import { UNKNOWN_CHUNK_TABLE } from '../capture/notes.ts';
 import type { PublicationNames } from '../capture/publishing/names.ts';

@@ -3,7 +3,7 @@ const TURN_BYTES = 64 * 1024;
 /** A turn that brings less has emptied the socket. Under TLS a full read is 16 KiB. */
 const SHORT_TURN_BYTES = 8 * 1024;
 
-const LEAST_REST_MS = 2;
+export const REST_MS = 2;
 /** What must have come since the last rest for each millisecond of a longer one, in case the buffers are small. */
 const BYTES_PER_REST_MS = 10_000;
 
@@ -32,7 +32,7 @@ export class Pacer {
   }
 
   #endTurn(): void {
-    const earnedMs = Math.max(LEAST_REST_MS, Math.floor(this.#bytesSinceRest / BYTES_PER_REST_MS));
+    const earnedMs = Math.max(REST_MS, Math.floor(this.#bytesSinceRest / BYTES_PER_REST_MS));
     const restMs = this.#turnBytes < SHORT_TURN_BYTES ? Math.min(earnedMs, this.#longestRestMs()) : 0;
     this.#turnBytes = 0;
     this.#hold(restMs > 0);

@@ -9,7 +9,7 @@ import { within } from '../waiting.ts';
 import { type Attempt, clientConfig, FOR_DECODING, pinSettings, sever } from './connect.ts';
 import { divert } from './frames.ts';
 import { formatLsn, parseLsn } from './lsn.ts';
-import { Pacer } from './pacer.ts';
+import { Pacer, REST_MS } from './pacer.ts';
 import { decode, POSTGRES_EPOCH_US, type WireMessage } from './pgoutput.ts';
 import { identifier, one } from './sql.ts';
 
@@ -36,7 +36,6 @@ const DATA_HEADER_BYTES = 25;
 const STATUS_EVERY_MS = 1000;
 const END_MS = 500;
 
-const REST_MS = 2;
 /**
  * On one host the walsender also pays for delivering each send, until the reader's buffer is full and they merge.
  * So a backlog is left to fill it. Across a network the buffers may be too small for so long a rest, and under TLS
