@@ -18,10 +18,11 @@ const SYNC = 'sync';
 /**
  * A database with its streamer, which writes Debezium's format to stdout. `level` is `complete` for a superuser who
  * has run `setup`, `bare` for one who has not, and `converging` for a role that only owns its tables.
+ * `program` runs in place of the current build. A later call can name another, and `undefined` names the current one.
  */
 export async function stage(
   edition,
-  { sql = '', level = 'complete', config: over, setup = [], server, database: options } = {},
+  { sql = '', level = 'complete', config: over, setup = [], server, database: options, program } = {},
 ) {
   server ??= await postgres(edition);
   const role = level === 'converging' ? uniqueName('owner') : null;
@@ -48,7 +49,7 @@ export async function stage(
     sink: { format: 'debezium', schemas: false, tombstone: false },
   };
   const config = merge(base, over);
-  if (level === 'complete') await applySetup(config, { args: setup });
+  if (level === 'complete') await applySetup(config, { args: setup, program });
 
   let taken = 0;
   const self = {
@@ -69,12 +70,12 @@ export async function stage(
       return streamers.flatMap(({ lines }) => lines).filter(({ value }) => value.message?.prefix !== SYNC);
     },
     async launch(extra, launchOptions) {
-      streamers.push(await hypertail(merge(config, extra), launchOptions));
+      streamers.push(await hypertail(merge(config, extra), { program, ...launchOptions }));
       return self.streamer;
     },
-    start: async (extra) => (await self.launch(extra)).ready(),
+    start: async (extra, launchOptions) => (await self.launch(extra, launchOptions)).ready(),
     stop: async () => expect(await self.streamer.stop(), self.streamer.stderr).toBe(0),
-    command: (args, extra) => command(merge(config, extra), args),
+    command: (args, extra, commandOptions) => command(merge(config, extra), args, { program, ...commandOptions }),
     /** Waits until the stream has passed all that is committed. */
     async sync() {
       const token = uniqueName();
