@@ -11,10 +11,25 @@ import { classic, frozen, kafka, once, snapshot, stalled, stdout, tls, workloads
 import { idle } from './scenarios/idle.js';
 import { latency } from './scenarios/latency.js';
 import { scale } from './scenarios/scale.js';
+import { writers } from './scenarios/writers.js';
 import { WORKLOADS } from './workloads.js';
 
 /** In this order, neighbours share a backlog. */
-const SCENARIOS = { stdout, kafka, classic, once, tls, latency, stalled, frozen, snapshot, scale, idle, workloads };
+const SCENARIOS = {
+  stdout,
+  kafka,
+  classic,
+  once,
+  tls,
+  latency,
+  stalled,
+  frozen,
+  snapshot,
+  scale,
+  idle,
+  writers,
+  workloads,
+};
 
 const RESULTS_VERSION = 1;
 

@@ -11,6 +11,8 @@ export const METRICS = {
   p50: ['Median, ms', 1],
   p99: ['p99, ms', 1],
   worst: ['Worst, ms', 1],
+  chunk: ['New chunk, median, ms', 1],
+  worstChunk: ['New chunk, worst, ms', 1],
   load: ['CPU, % of a core', 2],
   setup: ['`setup`, s', 1],
   firstReady: ['First start until ready, s', 1],

@@ -2,7 +2,7 @@
 
 export const TABLE = 'public.measurements';
 
-const CHUNKS = 10;
+export const CHUNKS = 10;
 
 /** Microseconds that a row's time is ahead of the row before it: `rows` of them span all the chunks. */
 const step = (rows) => Math.floor((CHUNKS * 86_400e6) / (rows + 1));
