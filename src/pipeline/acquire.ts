@@ -4,10 +4,9 @@ import type { Debt } from '../capture/copying/debt.ts';
 import { debtsAtStart } from '../capture/copying/ledger.ts';
 import { editNotes, noteChunkTable, ownNotes, type SlotNotes } from '../capture/notes.ts';
 import { ensurePublications } from '../capture/publishing/publications.ts';
-import { connectFirst, FOR_DECODING, sever } from '../postgres/connect.ts';
 import { SQLSTATE, sqlState } from '../postgres/errors.ts';
 import { formatLsn, parseLsn } from '../postgres/lsn.ts';
-import type { Replication } from '../postgres/replication.ts';
+import { Replication } from '../postgres/replication.ts';
 import { readSlot } from '../postgres/slot.ts';
 import { one } from '../postgres/sql.ts';
 import { unlessAborted } from '../waiting.ts';
@@ -123,9 +122,9 @@ export async function acquire(acquisition: Acquisition, replication: Replication
 async function pastUndecodable(acquisition: Acquisition, { own }: Standing, start: bigint): Promise<bigint> {
   const { setting, scope, continuity, signal } = acquisition;
   const isChunkTable = mayBeChunkTable(continuity.undecodable, own?.chunkTables ?? [], scope.server.chunkTable);
-  const { client } = await connectFirst([scope.database.attempt], FOR_DECODING);
-  const searching = pastExtensionUpdate(client, setting.slot, scope.names, start, isChunkTable);
-  const from = await unlessAborted(searching, signal).finally(() => sever(client));
+  const session = await Replication.connect(scope.database.attempt, setting.config.postgresql.timeout * 1000);
+  const searching = pastExtensionUpdate(session.client, setting.slot, scope.names, start, isChunkTable);
+  const from = await unlessAborted(searching, signal).finally(() => session.close());
   if (from !== start)
     setting.log.info(`Passing over TimescaleDB's own update at ${formatLsn(from)}, which cannot be decoded`);
   return from;

@@ -8,7 +8,7 @@ import type { PublicationNames } from '../capture/publishing/names.ts';
 import { CATALOG_SCHEMA } from '../catalog/server.ts';
 import { EXIT, HypertailError, messageOf } from '../errors.ts';
 import { formatLsn, parseLsn } from '../postgres/lsn.ts';
-import { identifier, one, type Queryable } from '../postgres/sql.ts';
+import { identifier, literal, one, type Queryable } from '../postgres/sql.ts';
 
 /** The oid of the dropped table that the server could not decode a change to; null for any other failure. */
 export function undecodableTable(error: unknown): number | null {
@@ -36,24 +36,31 @@ const cannotDecode = (lsn: bigint): HypertailError =>
 /** Past the header of a WAL page, and short of the end of any commit record that changes the catalog. */
 const INTO_THE_COMMIT_BYTES = 48n;
 
-const OPTIONS = "'publication_names', $2, 'messages', 'true', 'proto_version', '2'";
-
-const PEEK = `SELECT FROM pg_logical_slot_peek_binary_changes($1, $3, 1, ${OPTIONS}) LIMIT 1`;
-
-const ADVANCE = `
-  SELECT pg_replication_slot_advance(slot_name, $2) FROM pg_replication_slots
-  WHERE slot_name = $1 AND confirmed_flush_lsn < $2`;
+const lsnSql = (lsn: bigint) => literal(formatLsn(lsn));
 
 const UPDATE_XID = `(SELECT xmin FROM pg_type WHERE typrelid = '${CATALOG_SCHEMA}.chunk'::regclass)`;
 
-const UPDATE_IS_PAST = `SELECT FROM pg_replication_slots WHERE slot_name = $1 AND age(catalog_xmin) < age(${UPDATE_XID})`;
+const advanceSql = (slot: string, lsn: bigint) => `
+  SELECT pg_replication_slot_advance(slot_name, ${lsnSql(lsn)}) FROM pg_replication_slots
+  WHERE slot_name = ${literal(slot)} AND confirmed_flush_lsn < ${lsnSql(lsn)}`;
+
+const updateIsPastSql = (slot: string) =>
+  `SELECT FROM pg_replication_slots WHERE slot_name = ${literal(slot)} AND age(catalog_xmin) < age(${UPDATE_XID})`;
+
+const peekSql = (slot: string, options: string, upTo: bigint) =>
+  `SELECT FROM pg_logical_slot_peek_binary_changes(${literal(slot)}, ${lsnSql(upTo)}, 1, ${options}) LIMIT 1`;
 
 /** A large transaction is streamed while it is open, and then even an empty one ends with a `c` and its id. */
-const UPDATE_COMMITS_LATER = `
-  SELECT FROM pg_logical_slot_peek_binary_changes($1, NULL, NULL, ${OPTIONS}, 'streaming', 'on')
+const updateCommitsLaterSql = (slot: string, options: string) => `
+  SELECT FROM pg_logical_slot_peek_binary_changes(${literal(slot)}, NULL, NULL, ${options}, 'streaming', 'on')
   WHERE substr(data, 1, 5) = 'c' || xidsend(${UPDATE_XID})`;
 
-/** Resolves to where the stream can start: `from` itself while there is something to deliver before the update. */
+/**
+ * Resolves to where the stream can start: `from` itself while there is something to deliver before the update.
+ *
+ * It leaves a setting and a temporary slot in the session, so `db` is a replication connection of its own, which no
+ * pooler shares. Statements on such a connection take no parameters.
+ */
 export async function pastExtensionUpdate(
   db: Queryable,
   slot: string,
@@ -61,14 +68,16 @@ export async function pastExtensionUpdate(
   from: bigint,
   isChunkTable: boolean,
 ): Promise<bigint> {
-  const publications = [main, inserts].map(identifier).join();
-  const fails = (sql: string, values: unknown[]) =>
-    db.query(sql, values).then(
-      ({ rowCount }) => sql === UPDATE_COMMITS_LATER && Boolean(rowCount),
-      (error) => undecodableTable(error) !== null || Promise.reject(error),
+  const publications = literal([main, inserts].map(identifier).join());
+  const options = `'publication_names', ${publications}, 'messages', 'true', 'proto_version', '2'`;
+  /** Resolves to the number of rows, or to null if decoding met the dropped table. */
+  const decode = (sql: string) =>
+    db.query(sql).then(
+      ({ rows }) => rows.length,
+      (error) => (undecodableTable(error) === null ? Promise.reject(error) : null),
     );
-  const failsBy = (lsn: bigint) => fails(PEEK, [slot, publications, formatLsn(lsn)]);
-  await db.query(ADVANCE, [slot, formatLsn(from)]);
+  const failsBy = async (lsn: bigint) => (await decode(peekSql(slot, options, lsn))) === null;
+  await db.query(advanceSql(slot, from));
   let [good, bad] = [from, parseLsn((await one<{ lsn: string }>(db, 'SELECT pg_current_wal_flush_lsn() AS lsn')).lsn)];
   if (!(await failsBy(bad))) return from;
   if (!isChunkTable) throw cannotDecode(from);
@@ -81,10 +90,10 @@ export async function pastExtensionUpdate(
   const past = good + INTO_THE_COMMIT_BYTES;
   const copy = `hypertail_probe_${past}`;
   await db.query("SET logical_decoding_work_mem = '64kB'");
-  await db.query('SELECT pg_copy_logical_replication_slot($1, $2, true)', [slot, copy]);
-  await db.query(ADVANCE, [copy, formatLsn(good)]);
-  if ((await db.query(UPDATE_IS_PAST, [copy])).rowCount) throw cannotDecode(good);
-  await db.query(ADVANCE, [copy, formatLsn(past)]);
-  if (await fails(UPDATE_COMMITS_LATER, [copy, publications])) throw cannotDecode(good);
+  await db.query(`SELECT pg_copy_logical_replication_slot(${literal(slot)}, ${literal(copy)}, true)`);
+  await db.query(advanceSql(copy, good));
+  if ((await db.query(updateIsPastSql(copy))).rowCount) throw cannotDecode(good);
+  await db.query(advanceSql(copy, past));
+  if ((await decode(updateCommitsLaterSql(copy, options))) !== 0) throw cannotDecode(good);
   return past;
 }

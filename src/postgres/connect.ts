@@ -1,7 +1,8 @@
 import pg from 'pg';
-import { postgresFailure, sqlState } from './errors.ts';
-import { literal } from './sql.ts';
-import { SESSION_SETTINGS } from './tuple.ts';
+import { PoolerError, postgresFailure, sqlState } from './errors.ts';
+import { isDirectSql, PooledStatements } from './pooler.ts';
+import { pinSession, type Settings } from './session-settings.ts';
+import type { Queryable } from './sql.ts';
 
 export interface Attempt {
   client: pg.ClientConfig;
@@ -10,44 +11,6 @@ export interface Attempt {
 }
 
 const CONNECT_TIMEOUT_MS = 10_000;
-
-/** Settings of a role or database that would break a copy, or silently shorten it. */
-const WORKING_SETTINGS = {
-  statement_timeout: '0',
-  lock_timeout: '0',
-  idle_in_transaction_session_timeout: '0',
-  idle_session_timeout: '0',
-  transaction_timeout: '0',
-  default_transaction_isolation: 'read committed',
-  default_transaction_read_only: 'off',
-  quote_all_identifiers: 'off',
-  row_security: 'off',
-  jit: 'off',
-  'timescaledb.enable_transparent_decompression': 'on',
-};
-
-const DISABLE_LOAD = 'timescaledb.disable_load';
-
-/**
- * A compressed value is printed by the TimescaleDB library that wrote it, and a process can load only one. So a
- * connection that decodes must not load the current one first, or it never gets past a batch from before an update.
- */
-export const FOR_DECODING = { [DISABLE_LOAD]: 'on' };
-
-/** Pins the settings that this server knows. It takes no parameters, so a replication connection can run it. */
-export async function pinSettings(client: pg.Client, extra: Record<string, string> = {}): Promise<void> {
-  // Any other statement would load the library.
-  if (DISABLE_LOAD in extra) await client.query(`SET ${DISABLE_LOAD} = on`);
-  const values = Object.entries({ ...SESSION_SETTINGS, ...WORKING_SETTINGS, ...extra })
-    .map(([name, value]) => `(${literal(name)}, ${literal(value)})`)
-    .join(', ');
-  // A SQL_ASCII database may hold bytes that are not UTF-8, and converting them would fail the whole stream.
-  await client.query(`
-    SELECT pg_catalog.set_config(name, value, false) FROM (VALUES ${values}) AS pinned (name, value)
-    WHERE pg_catalog.current_setting(name, true) IS NOT NULL;
-    SELECT pg_catalog.set_config('client_encoding', 'SQL_ASCII', false)
-    WHERE pg_catalog.current_setting('server_encoding') = 'SQL_ASCII'`);
-}
 
 /** Drops a connection at once. `end` would wait for a server that may never answer. */
 export function sever(client: pg.Client): void {
@@ -61,11 +24,40 @@ export const clientConfig = (attempt: Attempt): pg.ClientConfig => ({
   connectionTimeoutMillis: attempt.client.connectionTimeoutMillis || CONNECT_TIMEOUT_MS,
 });
 
-/** Connects by the first attempt that works, and tells which, so that further connections reach the same server. */
-export async function connectFirst(
-  attempts: readonly Attempt[],
-  settings?: Record<string, string>,
-): Promise<{ client: pg.Client; attempt: Attempt }> {
+/** An ordinary connection whose statements run under Hypertail's settings, directly or through a pooler. */
+export interface Connection extends Queryable {
+  /** Through a pooler, the settings hold on the client only inside a transaction that `query` has begun. */
+  readonly client: pg.Client;
+  /** The attempt that worked, so that further connections reach the same server. */
+  readonly attempt: Attempt;
+  /** If so, nothing may be left in the session when a transaction ends, and the next may run in another process. */
+  readonly isPooled: boolean;
+  close(): void;
+}
+
+/** The statement that pins the settings also checks for a pooler, so a direct connection needs one round trip. */
+async function prepare(client: pg.Client, attempt: Attempt, settings: Settings): Promise<Connection> {
+  const isPooled = !(await pinSession(client, settings, isDirectSql(client)));
+  const statements: Queryable = isPooled ? await PooledStatements.on(client, settings, attempt.description) : client;
+  return {
+    client,
+    attempt,
+    isPooled,
+    query: (sql, values) => statements.query(sql, values),
+    close: () => sever(client),
+  };
+}
+
+/** A pooler whose server connections are all taken lets a client log in, and then queues its statements. */
+export const unanswered = ({ description }: Attempt, cause: unknown): PoolerError =>
+  new PoolerError(`PostgreSQL at ${description} accepted the connection, but did not answer a statement in time`, {
+    remedy: 'If that is a connection pooler, its pool may be full: raise pool_size, or connect to PostgreSQL directly.',
+    retryable: true,
+    cause,
+  });
+
+/** Connects by the first attempt that works. Its statements have no time limit. */
+export async function openConnection(attempts: readonly Attempt[], settings: Settings = {}): Promise<Connection> {
   let failure: { error: unknown; attempt: Attempt } | undefined;
   const severalHosts = new Set(attempts.map(({ description }) => description)).size > 1;
   for (const attempt of attempts) {
@@ -73,18 +65,24 @@ export async function connectFirst(
     const client = new pg.Client(config);
     // A connection's failure also rejects its pending or next statement, which is where it is handled.
     client.on('error', () => {});
-    const deadline = setTimeout(() => sever(client), (config.connectionTimeoutMillis ?? 0) + 1000);
+    let isOverdue = false;
+    const giveUp = () => {
+      isOverdue = true;
+      sever(client);
+    };
+    const deadline = setTimeout(giveUp, (config.connectionTimeoutMillis ?? 0) + 1000);
     try {
       await client.connect();
-      await pinSettings(client, settings);
-      if (severalHosts && (await client.query('SELECT WHERE pg_is_in_recovery()')).rowCount) {
+      const connection = await prepare(client, attempt, settings);
+      if (severalHosts && (await connection.query('SELECT WHERE pg_is_in_recovery()')).rowCount) {
         throw new Error('it is a standby');
       }
-      return { client, attempt };
+      return connection;
     } catch (error) {
       sever(client);
       // What a server said explains more than a refused socket or a missing TLS does.
-      if (!failure || !sqlState(failure.error)) failure = { error, attempt };
+      const wasAnswered = failure && (sqlState(failure.error) || failure.error instanceof PoolerError);
+      if (!wasAnswered) failure = { error: isOverdue ? unanswered(attempt, error) : error, attempt };
     } finally {
       clearTimeout(deadline);
     }
@@ -92,5 +90,6 @@ export async function connectFirst(
   throw postgresFailure(failure?.error, `Cannot connect to PostgreSQL at ${failure?.attempt.description}`);
 }
 
+/** The bare client. Through a pooler it has none of the settings, so prefer `openConnection`. */
 export const connect = async (attempts: readonly Attempt[]): Promise<pg.Client> =>
-  (await connectFirst(attempts)).client;
+  (await openConnection(attempts)).client;

@@ -2,10 +2,12 @@ import pg from 'pg';
 import { EXIT, HypertailError, messageOf } from '../errors.ts';
 
 export const SQLSTATE = {
+  protocolViolation: '08P01',
   invalidCatalogName: '3D000',
   invalidSchemaName: '3F000',
   deadlock: '40P01',
   insufficientPrivilege: '42501',
+  syntaxError: '42601',
   undefinedColumn: '42703',
   undefinedObject: '42704',
   duplicateObject: '42710',
@@ -16,6 +18,9 @@ export const SQLSTATE = {
   lockNotAvailable: '55P03',
   cannotConnectNow: '57P03',
 } as const;
+
+/** A connection pooler cannot do what Hypertail needs of it. */
+export class PoolerError extends HypertailError {}
 
 export const sqlState = (error: unknown): string | undefined =>
   error instanceof pg.DatabaseError ? error.code : undefined;
@@ -43,6 +48,16 @@ const REMEDIES: Record<string, string> = {
   [SQLSTATE.configurationLimit]: 'Drop an unused replication slot, or raise max_replication_slots and restart.',
 };
 
+/** PgBouncer reports these as protocol violations, where PostgreSQL has a code for each. */
+const POOLER_REMEDIES: [RegExp, string][] = [
+  [
+    /unsupported startup parameter/,
+    'A connection pooler refuses that parameter. Remove it from the connection string and PGOPTIONS, or connect to PostgreSQL directly.',
+  ],
+  [/no such database/, "Name a database from the connection pooler's configuration in the connection string."],
+  [/authentication failed|no such user/, "Check the user and password against the connection pooler's list of users."],
+];
+
 const CERTIFICATE_CODES = /CERT|SELF_SIGNED|UNABLE_TO_VERIFY/;
 
 /** Whether a failure is other than a fault in the program, which a new connection would only repeat. */
@@ -61,6 +76,8 @@ export function postgresFailure(error: unknown, doing: string): HypertailError {
     return fatal('Turn TLS on at the server, or lower sslmode in postgresql.connection.');
   const remedy = code && (REMEDIES[code] ?? REMEDIES[code.slice(0, 2)]);
   if (remedy) return fatal(remedy);
+  const ofPooler = code === SQLSTATE.protocolViolation && POOLER_REMEDIES.find(([text]) => text.test(message));
+  if (ofPooler) return new PoolerError(message, { remedy: ofPooler[1], cause: error });
   if (messageOf(error).startsWith('SASL:')) return fatal('Set postgresql.password or PGPASSWORD.');
   if (error instanceof Error && 'code' in error && CERTIFICATE_CODES.test(String(error.code))) {
     return fatal("Point sslrootcert at the server's CA, and connect by a name that its certificate has.");

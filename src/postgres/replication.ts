@@ -4,13 +4,15 @@ import { TLSSocket } from 'node:tls';
 import pg from 'pg';
 import { LogicalReplicationService } from 'pg-logical-replication';
 import type { Page } from '../bytes/page.ts';
-import { HypertailError } from '../errors.ts';
+import { EXIT, HypertailError } from '../errors.ts';
 import { within } from '../waiting.ts';
-import { type Attempt, clientConfig, FOR_DECODING, pinSettings, sever } from './connect.ts';
+import { type Attempt, clientConfig, sever } from './connect.ts';
+import { PoolerError, SQLSTATE, sqlState } from './errors.ts';
 import { divert } from './frames.ts';
 import { formatLsn, parseLsn } from './lsn.ts';
 import { Pacer, REST_MS } from './pacer.ts';
 import { decode, POSTGRES_EPOCH_US, type WireMessage } from './pgoutput.ts';
+import { pinSession } from './session-settings.ts';
 import { identifier, one } from './sql.ts';
 
 /** Returns a promise to be given nothing more until it settles. */
@@ -45,6 +47,27 @@ const BACKLOG_REST_MS = 100;
 /** What is sent this long after its commit is a backlog. */
 const BACKLOG_US = 1_000_000n;
 
+/**
+ * A compressed value is printed by the TimescaleDB library that wrote it, and a process can load only one. So a
+ * connection that decodes must not load the current one first, or it never gets past a batch from before an update.
+ */
+const DISABLE_LOAD = 'timescaledb.disable_load';
+
+/**
+ * A pooler without replication either refuses the startup parameter, or drops it and lends an ordinary session, to which
+ * a replication command is a syntax error. PgBouncer has it from 1.23: https://github.com/pgbouncer/pgbouncer/pull/876
+ */
+function explainPooler(error: unknown, { description }: Attempt): unknown {
+  const code = sqlState(error);
+  const isRefused = code === SQLSTATE.protocolViolation && /startup parameter.*replication/.test(String(error));
+  if (!isRefused && code !== SQLSTATE.syntaxError) return error;
+  return new PoolerError(`The connection pooler at ${description} does not pass replication connections on`, {
+    remedy: 'Point postgresql.connection at PostgreSQL itself, or at PgBouncer 1.23 or later.',
+    exitCode: EXIT.replication,
+    cause: error,
+  });
+}
+
 /** The replication grammar has no escape strings. */
 const quoted = (text: string) => `'${text.replaceAll("'", "''")}'`;
 
@@ -64,6 +87,7 @@ export class Replication {
   #ending: { error: unknown } | null = null;
   #busy = true;
   #isBacklog = false;
+  #lineage: Lineage | undefined;
   #confirmed = 0n;
   #heardAtMs = 0;
   #timer: NodeJS.Timeout | undefined;
@@ -95,13 +119,17 @@ export class Replication {
         start: async (connected: pg.Client) => resolve(connected),
         parse() {},
       };
-      service.subscribe(plugin, '').catch(reject);
+      service.subscribe(plugin, '').catch((error) => reject(explainPooler(error, attempt)));
     });
     const made = new Replication(client, timeoutMs);
     divert(client, COPY_DATA, (page, start, end) => made.#frame(page, start, end));
     const deadline = setTimeout(() => sever(client), timeoutMs);
     try {
-      await pinSettings(client, { ...FOR_DECODING, wal_sender_timeout: String(timeoutMs) });
+      // Only a walsender answers this, and no pooler lends a walsender to another client, so its settings are ours.
+      await made.identify().catch((error) => Promise.reject(explainPooler(error, attempt)));
+      // Any other SQL statement would load the library.
+      await client.query(`SET ${DISABLE_LOAD} = on`);
+      await pinSession(client, { wal_sender_timeout: String(timeoutMs) });
     } catch (error) {
       made.close();
       throw error;
@@ -112,8 +140,10 @@ export class Replication {
   }
 
   async identify(): Promise<Lineage> {
+    if (this.#lineage) return this.#lineage;
     const row = await one<{ systemid: string; timeline: string | number }>(this.client, 'IDENTIFY_SYSTEM');
-    return { systemId: row.systemid, timeline: Number(row.timeline) };
+    this.#lineage = { systemId: row.systemid, timeline: Number(row.timeline) };
+    return this.#lineage;
   }
 
   /** Where the history of a timeline left each earlier one. */

@@ -1,7 +1,7 @@
 import type pg from 'pg';
 import { HypertailError } from '../errors.ts';
 import { Turns } from '../waiting.ts';
-import { type Attempt, connectFirst, sever } from './connect.ts';
+import { type Attempt, type Connection, openConnection, unanswered } from './connect.ts';
 import { SQLSTATE, sqlState } from './errors.ts';
 import { inTransaction, type Queryable } from './sql.ts';
 
@@ -17,20 +17,19 @@ export interface Database extends Queryable {
 export class SideChannel implements Database {
   readonly attempt: Attempt;
   readonly #timeoutMs: number;
-  #client: pg.Client;
+  #connection: Connection;
   #connectedAtMs = performance.now();
   readonly #turns = new Turns();
   #closed = false;
 
-  private constructor(client: pg.Client, attempt: Attempt, timeoutMs: number) {
-    this.#client = client;
-    this.attempt = attempt;
+  private constructor(connection: Connection, timeoutMs: number) {
+    this.#connection = connection;
+    this.attempt = connection.attempt;
     this.#timeoutMs = timeoutMs;
   }
 
   static async open(attempts: readonly Attempt[], timeoutMs: number): Promise<SideChannel> {
-    const { client, attempt } = await connectFirst(attempts, settingsFor(timeoutMs));
-    return new SideChannel(client, attempt, timeoutMs);
+    return new SideChannel(await openConnection(attempts, settingsFor(timeoutMs)), timeoutMs);
   }
 
   query<R extends pg.QueryResultRow>(sql: string, values?: unknown[]): Promise<pg.QueryResult<R>> {
@@ -44,7 +43,7 @@ export class SideChannel implements Database {
 
   close(): void {
     this.#closed = true;
-    sever(this.#client);
+    this.#connection.close();
   }
 
   #inTurn<T>(work: () => Promise<T>): Promise<T> {
@@ -52,22 +51,30 @@ export class SideChannel implements Database {
   }
 
   async #renewIfOld(): Promise<void> {
+    // A pooler hides the shutdown, and a second connection could wait for a place in its pool.
+    if (this.#connection.isPooled) return;
     if (this.#closed || performance.now() - this.#connectedAtMs < RENEW_AFTER_MS) return;
     this.#connectedAtMs = performance.now();
     try {
-      const { client } = await connectFirst([this.attempt], settingsFor(this.#timeoutMs));
-      sever(this.#closed ? client : this.#client);
-      this.#client = client;
+      const renewed = await openConnection([this.attempt], settingsFor(this.#timeoutMs));
+      (this.#closed ? renewed : this.#connection).close();
+      this.#connection = renewed;
     } catch (error) {
       if (error instanceof HypertailError && sqlState(error.cause) === SQLSTATE.cannotConnectNow) throw error;
     }
   }
 
   async #timed<R extends pg.QueryResultRow>(sql: string, values?: unknown[]): Promise<pg.QueryResult<R>> {
-    const client = this.#client;
-    const deadline = setTimeout(() => sever(client), 2 * this.#timeoutMs);
+    const connection = this.#connection;
+    let isOverdue = false;
+    const deadline = setTimeout(() => {
+      isOverdue = true;
+      connection.close();
+    }, 2 * this.#timeoutMs);
     try {
-      return await client.query<R>(sql, values);
+      return await connection.query<R>(sql, values);
+    } catch (error) {
+      throw isOverdue && connection.isPooled ? unanswered(this.attempt, error) : error;
     } finally {
       clearTimeout(deadline);
     }

@@ -1,4 +1,4 @@
-import { existsSync } from 'node:fs';
+import { existsSync, lstatSync } from 'node:fs';
 import { mkdir, readdir, readlink, rm, symlink, writeFile } from 'node:fs/promises';
 import { basename, delimiter, dirname, join, relative } from 'node:path';
 import { cached } from './cache.js';
@@ -40,6 +40,7 @@ export function debianRoot(suite, packages, programFolders) {
     const archives = await download(suite, [...packages, 'patchelf'], work);
     await run('xargs', ['-0', '-P4', '-I{}', 'dpkg', '-x', '{}', draft], { input: archives.join('\0') });
     await rm(work, { recursive: true });
+    await mergeLibraries(draft);
     await keepLinksInside(draft);
     await linkExtensions(draft);
     await relocate(draft, final, programFolders);
@@ -90,6 +91,15 @@ async function keyring(work) {
   await run('apt-get', ['download', 'debian-archive-keyring'], { cwd: work });
   await run('dpkg', ['-x', ...(await debsIn(work)), join(work, 'keys')]);
   return join(work, 'keys', KEYRING);
+}
+
+/** Before Debian 13, some packages put their libraries in /lib, which an installed system links to /usr/lib. */
+async function mergeLibraries(root) {
+  const lib = join(root, 'lib');
+  if (!lstatSync(lib, { throwIfNoEntry: false })?.isDirectory()) return;
+  await run('cp', ['--archive', `${lib}/.`, join(root, 'usr/lib')]);
+  await rm(lib, { recursive: true });
+  await symlink('usr/lib', lib);
 }
 
 async function keepLinksInside(root) {

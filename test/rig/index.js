@@ -4,6 +4,7 @@ export { uniqueName, withUrl } from './database.js';
 export { debianTool } from './debian.js';
 export { java, mavenClasspath, SMALL_JVM } from './java.js';
 export { KAFKA_VERSION, kafka } from './kafka.js';
+export { pgbouncer } from './pgbouncer.js';
 export { freePort } from './ports.js';
 export { hasPostgres, postgres } from './postgres.js';
 export { capture, launch, run, scratchFolder, stopAll } from './processes.js';

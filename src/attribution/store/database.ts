@@ -2,7 +2,8 @@ import pg from 'pg';
 import { connectionAttempts } from '../../config/connection.ts';
 import type { Environment } from '../../config/settings.ts';
 import { HypertailError } from '../../errors.ts';
-import { connect } from '../../postgres/connect.ts';
+import { openConnection, type Connection as PostgresConnection } from '../../postgres/connect.ts';
+import { PoolerError } from '../../postgres/errors.ts';
 import { configError, type Settings } from '../config.ts';
 import { Slots } from './slots.ts';
 
@@ -11,6 +12,12 @@ const QUERY_CANCELED = '57014';
 
 /** Readers beyond these wait their turn. Writers are few by construction, and never wait behind readers. */
 const MAX_READERS = 6;
+
+const SESSION_SETTINGS = {
+  work_mem: '64MB',
+  // An instance that freezes in a transaction must not hold its locks for ever.
+  idle_in_transaction_session_timeout: '60s',
+};
 
 export class TimedOut extends Error {}
 
@@ -36,20 +43,23 @@ export abstract class Session {
 
 class Connection extends Session {
   readonly client: pg.Client;
+  readonly #postgres: PostgresConnection;
 
-  constructor(client: pg.Client) {
+  constructor(postgres: PostgresConnection) {
     super();
-    this.client = client;
+    this.client = postgres.client;
+    this.#postgres = postgres;
   }
 
   query(sql: string, values?: unknown[]) {
-    return this.client.query(sql, values);
+    return this.#postgres.query(sql, values);
   }
 }
 
 /** The database that keeps the results. It connects when needed, so it outlives an outage. */
 export class Database extends Session {
   readonly quotedSchema: string;
+  readonly #schema: string;
   readonly #attempts: () => ReturnType<typeof connectionAttempts>;
   readonly #open = new Set<Connection>();
   readonly #idle = new Set<Connection>();
@@ -61,6 +71,7 @@ export class Database extends Session {
       throw configError('attribution.database is not set', 'Set it to a PostgreSQL database for the results.');
     }
     if (settings.schema === '') throw configError('attribution.schema is empty', 'Leave it out, or name a schema.');
+    this.#schema = settings.schema;
     this.quotedSchema = pg.escapeIdentifier(settings.schema);
     const source = { connection: settings.database, password: '', timeout: CONNECT_TIMEOUT_S };
     this.#attempts = () => connectionAttempts(source, { PGAPPNAME: 'hypertail-attribution', ...env });
@@ -117,19 +128,15 @@ export class Database extends Session {
     this.#open.add(connection);
     connection.client.on('error', () => this.#discard(connection));
     connection.client.setTypeParser(pg.types.builtins.INT8, Number);
-    // An instance that freezes in a transaction must not hold its locks for ever.
-    await connection.run(`
-      SET search_path = ${this.quotedSchema}; SET jit = off; SET work_mem = '64MB';
-      SET idle_in_transaction_session_timeout = '60s'`);
     return connection;
   }
 
   /** The streamer's code names the streamer's keys in its errors. */
-  async #dial(): Promise<pg.Client> {
+  async #dial(): Promise<PostgresConnection> {
     try {
-      return await connect(this.#attempts());
+      return await openConnection(this.#attempts(), { ...SESSION_SETTINGS, search_path: this.#schema });
     } catch (error) {
-      if (!(error instanceof HypertailError)) throw error;
+      if (!(error instanceof HypertailError) || error instanceof PoolerError) throw error;
       const { exitCode, retryable } = error;
       const message = error.message.replaceAll('postgresql.connection', 'attribution.database');
       const remedy =

@@ -1,55 +1,83 @@
 import type pg from 'pg';
 import { loadChunks } from '../../catalog/inventory.ts';
 import type { Server } from '../../catalog/server.ts';
-import { type Attempt, connectFirst, sever } from '../../postgres/connect.ts';
+import { type Attempt, type Connection, openConnection } from '../../postgres/connect.ts';
 import { one, type Queryable, qualified, RENAMED } from '../../postgres/sql.ts';
 import { Visibility } from '../../postgres/visibility.ts';
-import { BRIEF_LOCKS } from '../publishing/apply.ts';
 import { chunksIn } from './debt.ts';
-import { lockSql, type Slice } from './slices.ts';
+import { lockSql, type Slice, selectSql } from './slices.ts';
 
 /** Rows come in the order in which they are stored, and the server spends one process on them. */
 const SETTINGS = { synchronize_seqscans: 'off', max_parallel_workers_per_gather: '0' };
 
-const SNAPSHOT = `SELECT pg_current_snapshot()::text AS snapshot, NOT EXISTS (${RENAMED}) AS same`;
+/**
+ * The copy holds some locks while it asks for others, so a wait could close a deadlock with a user's statement. It
+ * gives up instead, and is tried again. Unlike NOWAIT, a timeout also covers the locks that the planner takes.
+ */
+const NO_WAITING = "SET LOCAL lock_timeout = '1ms'";
+
+/**
+ * Reading can still need a lock, on a TOAST table. Giving up then means sending rows again, so it waits a little,
+ * but far less than the second after which PostgreSQL by default looks for a deadlock and cancels a statement.
+ */
+const BRIEF_WAITING = "SET LOCAL lock_timeout = '20ms'";
+
+const SNAPSHOT = `SELECT pg_current_snapshot()::text AS snapshot, NOT EXISTS (${RENAMED}) AS same, pg_backend_pid() AS pid`;
+
+interface SnapshotRow {
+  snapshot: string;
+  same: boolean;
+  pid: number;
+}
+
+/** Planning a SELECT locks the indexes and the compressed relation, whichever columns it reads, until the transaction ends. */
+const planSql = (slice: Slice): string[] =>
+  (slice.table.hypertable ? slice.chunks : [null]).map((chunk) => `EXPLAIN ${selectSql(slice, chunk, [])}`);
 
 const BLOCKING = 'SELECT FROM pg_locks WHERE NOT granted AND $1 = ANY (pg_blocking_pids(pid)) LIMIT 1';
 
 /** The connection that copies, which exists only while there is something to copy. */
 export class Reader {
-  readonly client: pg.Client;
-  readonly #pid: number;
+  readonly #connection: Connection;
+  /** The server process that holds the snapshot. Through a pooler, each transaction can have another. */
+  #pid: number | null = null;
 
-  private constructor(client: pg.Client, pid: number) {
-    this.client = client;
-    this.#pid = pid;
+  private constructor(connection: Connection) {
+    this.#connection = connection;
   }
 
   static async open(attempt: Attempt): Promise<Reader> {
-    const { client } = await connectFirst([attempt], SETTINGS);
-    return new Reader(client, (await one<{ pid: number }>(client, 'SELECT pg_backend_pid() AS pid')).pid);
+    return new Reader(await openConnection([attempt], SETTINGS));
+  }
+
+  /** For reading the slice, between `snapshot` and `finish`. */
+  get client(): pg.Client {
+    return this.#connection.client;
   }
 
   /** The locks come before the snapshot, because compression truncates and a snapshot does not hide that. */
   async lock(slice: Slice): Promise<void> {
-    await this.client.query(`BEGIN ISOLATION LEVEL REPEATABLE READ; ${BRIEF_LOCKS}; ${lockSql(slice)}`);
+    await this.#connection.query(`BEGIN ISOLATION LEVEL REPEATABLE READ; ${NO_WAITING}; ${lockSql(slice)}`);
   }
 
-  /** Takes the snapshot. Null if the slice no longer consists of the relations that were locked. */
-  async snapshot({ table, piece, chunks }: Slice, server: Server): Promise<Visibility | null> {
+  /** Takes the snapshot and the remaining locks. Null if the slice no longer consists of the relations that were locked. */
+  async snapshot(slice: Slice, server: Server): Promise<Visibility | null> {
+    const { table, piece, chunks } = slice;
     const relations = [table.root, ...chunks];
     const values = [relations.map(({ oid }) => oid), relations.map(qualified)];
-    const { snapshot, same } = await one<{ snapshot: string; same: boolean }>(this.client, SNAPSHOT, values);
+    const { snapshot, same, pid } = await one<SnapshotRow>(this.#connection, SNAPSHOT, values);
+    this.#pid = pid;
     const dimension = table.hypertable?.timeDimension;
-    const now = dimension === undefined ? [] : await loadChunks(this.client, server, [dimension], piece);
+    const now = dimension === undefined ? [] : await loadChunks(this.#connection, server, [dimension], piece);
     const key = (list: typeof chunks) => list.map(({ oid, span }) => `${oid} ${span.start} ${span.end}`).join();
     if (!same || key(chunksIn({ ...table, chunks: now }, piece)) !== key(chunks)) return null;
-    await this.client.query('SET LOCAL lock_timeout = 0');
+    await this.#connection.query([...planSql(slice), BRIEF_WAITING].join('; '));
     return new Visibility(snapshot);
   }
 
   async finish(): Promise<void> {
-    await this.client.query('ROLLBACK');
+    this.#pid = null;
+    await this.#connection.query('ROLLBACK');
   }
 
   async isBlockingOthers(db: Queryable): Promise<boolean> {
@@ -57,6 +85,6 @@ export class Reader {
   }
 
   close(): void {
-    sever(this.client);
+    this.#connection.close();
   }
 }
