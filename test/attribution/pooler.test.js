@@ -17,7 +17,7 @@ test.for([
   const stage = await testStage();
   const { database, schema } = stage;
   // In session mode each of the service's connections keeps a place in the pool.
-  const pool = await sharedPool(release, database.url, mode, mode === 'session' ? { default_pool_size: 12 } : {});
+  const pool = await sharedPool(release, database.url, mode, mode === 'session' ? { size: 12 } : {});
   const { states } = await pool.sessions();
   const history = randomHistory(SEED, 100);
   await database.query(`${schema.ddl};${stage.changes(history).map(sqlOf).join('')}`);

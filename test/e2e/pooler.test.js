@@ -13,13 +13,13 @@ import { stage, testOn } from './support/stage.js';
 const sql = `${createHypertable('m')} INSERT INTO m ${grid(0, 2, 2)}`;
 const config = { postgresql: { snapshot: { initial: 'initial_only' } }, statestorage: { type: 'postgres' } };
 
-const ignoring = (parameters) => ({ ignore_startup_parameters: parameters });
 const attemptsFor = (connection, timeout = 30) => connectionAttempts({ connection, password: '', timeout }, {});
 
 /** A stage whose commands go through a pool. Each of them asserts that the pool's sessions are as they were. */
 async function pooledStage(release, mode, ignored) {
   const s = await stage('new', { sql, level: 'bare', config });
-  const pool = await sharedPool(release, s.database.url, mode, ignoring(ignored));
+  const spare = mode === 'statement' ? 0 : 1;
+  const pool = await sharedPool(release, s.database.url, mode, { spare, ignore_startup_parameters: ignored });
   const through = { postgresql: { connection: pool.url }, stats: { port: 0 } };
   const before = await pool.sessions();
   const expectNoLeak = async (after) => expect((await pool.sessions()).states, after).toEqual(before.states);
@@ -44,7 +44,7 @@ describe.for(['', 'replication'])('with ignore_startup_parameters = "%s"', (igno
     await s.start({ postgresql: { connection: pool.url } });
     await s.expectReplay('m');
     expect(await s.eventsOf(`INSERT INTO m ${grid(5, 5, 1)}`)).toEqual(['c public.m 5/1=0']);
-    if (mode === 'transaction') await expectNoLeak('while it runs');
+    if (mode === 'transaction') expect(await pool.statesInPassing()).toEqual(before.states);
     await s.stop();
     await expectNoLeak('run');
 
@@ -87,7 +87,9 @@ test.for(['old', 'new'])('statements have the same settings through the %s PgBou
   async function settingsSeen(url) {
     const connection = await openConnection(attemptsFor(url), { search_path: 'Odd, "name"' });
     onTestFinished(connection.close);
-    const read = async () => (await connection.query('SELECT name, setting FROM pg_settings ORDER BY name')).rows;
+    const read = async () =>
+      (await connection.query('SELECT name, setting FROM pg_settings WHERE name !~ $1 ORDER BY name', ['^plpgsql']))
+        .rows;
     const alone = await read();
     await connection.query('BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY');
     const inTransaction = await read();
@@ -126,17 +128,17 @@ testOn(['full-old'], 'an update of TimescaleDB is passed over through PgBouncer'
   await s.database.close();
   await s.run(`INSERT INTO m ${grid(1, 1, 1)}`);
 
-  const pool = await sharedPool('new', s.database.url, 'transaction');
+  const pool = await sharedPool('new', s.database.url, 'transaction', { spare: 2 });
   const { states } = await pool.sessions();
   await s.start({ postgresql: { connection: pool.url } });
   await s.expectReplay('m');
   expect(s.streamer.stderr).toContain("Passing over TimescaleDB's own update");
-  expect((await pool.sessions()).states).toEqual(states);
+  expect(await pool.statesInPassing()).toEqual(states);
 });
 
 test('a full pool is named as a possible cause of silence', async () => {
   const database = await testDatabase('new');
-  const pool = await sharedPool('new', database.url, 'transaction', { default_pool_size: 1 });
+  const pool = await sharedPool('new', database.url, 'transaction', { size: 1 });
   const channel = await SideChannel.open(attemptsFor(pool.url), 200);
   onTestFinished(() => channel.close());
   const application = await connectTo(pool.url);

@@ -15,27 +15,31 @@ const SESSION_STATE = `
     'cursors', (SELECT count(*) FROM pg_cursors),
     'channels', (SELECT count(*) FROM pg_listening_channels())) AS state`;
 
+async function stateOf(client) {
+  // PL/pgSQL adds its settings to the list when a session first uses it.
+  return (await client.query(`DO $$ BEGIN END $$; ${SESSION_STATE}`))[1].rows[0];
+}
+
 /**
  * A PgBouncer that an application shares with Hypertail. It never resets a session, so that a leak shows in session
- * mode too. In statement mode the application cannot hold several sessions at once, so there the pool has one.
+ * mode too. The application looks at `size` sessions, and in statement mode it can hold only one. `spare` places are
+ * for replication connections, for which PgBouncer would otherwise close idle sessions.
  */
-export async function sharedPool(release, databaseUrl, mode, settings = {}) {
-  const size = settings.default_pool_size ?? (mode === 'statement' ? 1 : POOL_SIZE);
-  const defaults = { pool_mode: mode, default_pool_size: size, server_reset_query: '', server_round_robin: 1 };
+export async function sharedPool(release, databaseUrl, mode, options = {}) {
+  const { size = mode === 'statement' ? 1 : POOL_SIZE, spare = 0, ...settings } = options;
+  const defaults = { pool_mode: mode, default_pool_size: size + spare, server_reset_query: '', server_round_robin: 1 };
   const pooler = await pgbouncer(release, databaseUrl, { ...defaults, ...settings });
   onTestFinished(() => pooler.kill());
+  // PgBouncer 1.18 itself leaves any client's name in the session for a client that gives none.
+  const connect = () => connectTo(withUrl(pooler.url, { search: '?application_name=shop' }));
 
   /** The process ids and states of all the pool's sessions, as the application finds them. */
   async function sessions() {
-    // PgBouncer 1.18 itself leaves any client's name in the session for a client that gives none.
-    const url = withUrl(pooler.url, { search: '?application_name=shop' });
-    const clients = await Promise.all(Array.from({ length: size }, () => connectTo(url)));
+    const clients = await Promise.all(Array.from({ length: size }, connect));
     const found = [];
     for (const client of clients) {
       if (size > 1) await client.query('BEGIN');
-      // PL/pgSQL adds its settings to the list when a session first uses it.
-      await client.query('DO $$ BEGIN END $$');
-      found.push((await client.query(SESSION_STATE)).rows[0]);
+      found.push(await stateOf(client));
     }
     for (const client of clients) {
       if (size > 1) await client.query('COMMIT');
@@ -44,5 +48,14 @@ export async function sharedPool(release, databaseUrl, mode, settings = {}) {
     return { pids: found.map(({ pid }) => pid).sort(), states: found.map(({ state }) => state) };
   }
 
-  return { url: pooler.url, sessions };
+  /** The states that the application meets as its statements go round the pool between those of a running stream. */
+  async function statesInPassing() {
+    const client = await connect();
+    const states = [];
+    while (states.length < size) states.push((await stateOf(client)).state);
+    await client.end();
+    return states;
+  }
+
+  return { url: pooler.url, sessions, statesInPassing };
 }
