@@ -1,12 +1,14 @@
 /** Brings the publications in line with the configured patterns, and records the copies that this owes. */
 import { setTimeout as sleep } from 'node:timers/promises';
+import { holdsRows } from '../catalog/evidence.ts';
 import type { LiveTable } from '../catalog/inventory.ts';
-import { displayName } from '../catalog/table.ts';
 import type { Logger } from '../logger.ts';
+import { lockRetryMs } from '../postgres/lock-retry.ts';
 import { rows } from '../postgres/sql.ts';
 import { type Debt, newDebt, piecesOf } from './copying/debt.ts';
 import { editNotes, ownNotes, type SlotNotes } from './notes.ts';
 import { lateDebts } from './publishing/late.ts';
+import type { Step } from './publishing/plan.ts';
 import { type Publisher, SETTLE_MS } from './publishing/publisher.ts';
 import { unpublishFormer } from './publishing/unpublish.ts';
 import { Selection } from './selection.ts';
@@ -28,7 +30,8 @@ const NEWER_THAN_SLOT = `
   SELECT inhrelid AS oid FROM pg_inherits i, pg_replication_slots s
   WHERE slot_name = $1 AND inhrelid = ANY ($2::oid[]) AND age(i.xmin) <= age(s.catalog_xmin)`;
 
-const EMPTY = "SELECT oid FROM pg_class WHERE oid = ANY ($1::oid[]) AND relkind = 'r' AND pg_relation_size(oid) = 0";
+/** After this many rounds the stream starts, and what is still locked is published as soon as it is free. */
+const BASELINE_ROUNDS = 4;
 
 /** Resolves to the roots of the tables that were not selected before. */
 export async function adoptSelection(adoption: Adoption, own: SlotNotes, snapshots: Snapshots): Promise<number[]> {
@@ -84,7 +87,7 @@ async function oweUnpublished({ scope, survey, publisher, slot }: Adoption): Pro
 }
 
 async function publishBaseline(adoption: Adoption, isNew: (table: LiveTable) => boolean): Promise<number[]> {
-  const { scope, survey, publisher, log, signal } = adoption;
+  const { scope, survey, publisher, signal } = adoption;
   const newTables = () => [...survey.view.selected.values()].filter(isNew);
   const mayBecomeHypertable = (table: LiveTable) =>
     !table.hypertable && !survey.view.membership.placeOf(table.root) && scope.selection.hypertables.matches(table);
@@ -92,15 +95,15 @@ async function publishBaseline(adoption: Adoption, isNew: (table: LiveTable) => 
   const undecided = scope.server.timescale ? newTables().filter(mayBecomeHypertable) : [];
   if ((await emptyOf(scope, undecided)).size > 0) await sleep(SETTLE_MS, undefined, { signal });
 
-  for (const oid of candidates) publisher.baseline.add(oid);
+  for (const oid of candidates) publisher.adopting.add(oid);
+  const isAdopted = ({ table }: Step) => publisher.adopting.has(table.root.oid);
   for (let round = 1; ; round++) {
-    await publisher.pass(({ table }) => publisher.baseline.has(table.root.oid) || !isNew(table));
-    const [blocked] = publisher.blocked.filter(({ table }) => publisher.baseline.has(table.root.oid));
-    if (!blocked) break;
-    if (round === 5) log.info(`Waiting for a lock on ${displayName(blocked.relation)} to publish it`);
-    await sleep(200, undefined, { signal });
+    await publisher.pass((step) => isAdopted(step) || !isNew(step.table));
+    if (round === BASELINE_ROUNDS || !publisher.blocked.some(isAdopted)) break;
+    await sleep(lockRetryMs(round), undefined, { signal });
   }
-  publisher.baseline.clear();
+  for (const { relation } of publisher.blocked.filter(isAdopted)) publisher.baseline.add(relation.oid);
+  publisher.adopting.clear();
   return [...candidates];
 }
 
@@ -113,5 +116,5 @@ async function inSnapshotOrder({ scope, survey }: Adoption): Promise<LiveTable[]
 
 async function emptyOf({ database }: Scope, tables: readonly LiveTable[]): Promise<Set<number>> {
   const plain = tables.flatMap(({ hypertable, root }) => (hypertable ? [] : [root.oid]));
-  return new Set(plain.length > 0 ? (await rows<{ oid: number }>(database, EMPTY, [plain])).map(({ oid }) => oid) : []);
+  return new Set([...(await holdsRows(database.once, plain))].flatMap(([oid, holds]) => (holds ? [] : [oid])));
 }

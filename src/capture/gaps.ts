@@ -128,5 +128,19 @@ export const gapsOf = (view: View, server: Server, batches: BatchSupport): Gap[]
     [...findings(table, view, server, batches)].map((finding) => asGap(table, finding)),
   );
 
+/** What is amiss with the installation as a whole. */
+export function setupWarnings({ triggerIsOutdated, unreadPool }: Membership): string[] {
+  return [
+    ...(triggerIsOutdated ? [OUTDATED_TRIGGER] : []),
+    ...(unreadPool.length > 0
+      ? ['This stream began before `hypertail setup`. Until it is started again, new chunks are copied.']
+      : []),
+  ];
+}
+
+const OUTDATED_TRIGGER =
+  'The event trigger is from an earlier release, and can make writers wait for each other or deadlock. ' +
+  'Run `hypertail setup --apply` again as a superuser: the slot and its unread changes are kept.';
+
 export const describeGap = ({ table, problem, remedy }: Gap): string =>
   `${table ? `${table}: ` : ''}${problem}. ${remedy}`;

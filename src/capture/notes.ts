@@ -6,13 +6,18 @@ import { z } from 'zod';
 import { storedInteger, storedName, storedSource, storedSpan } from '../catalog/memory.ts';
 import type { Server } from '../catalog/server.ts';
 import { HypertailError } from '../errors.ts';
+import { lostRace } from '../postgres/errors.ts';
+import { lockByName } from '../postgres/locks.ts';
 import type { Database } from '../postgres/side-channel.ts';
-import { identifier, literal, lockByName, type Queryable, rows } from '../postgres/sql.ts';
+import { identifier, literal, type Queryable, rows } from '../postgres/sql.ts';
 import { storedDebt } from './copying/debt.ts';
 import type { PublicationNames } from './publishing/names.ts';
 import { Selection, storedSelection } from './selection.ts';
 
-const VERSION = 1;
+const VERSION = 2;
+
+/** The comment on a publication that Hypertail made and that holds nothing else. Version 1 refuses to run on it. */
+export const OWN_COMMENT = JSON.stringify({ hypertail: VERSION, made: true });
 
 const storedProgress = z.object({
   table: z.string(),
@@ -40,6 +45,8 @@ const slotNotes = z.object({
   selection: storedSelection.nullable().default(null),
   /** The oids that TimescaleDB's table of chunks has had since the last update that was passed over. */
   chunkTables: z.array(z.int()).default([]),
+  /** Which of the pool's publications it reads, by the position at which they were opened, and from where on. */
+  pool: z.array(z.object({ opened: storedInteger, from: storedInteger })).default([]),
   debts: z.array(storedDebt).default([]),
   /** Copies may have got further than `debts` says. */
   copying: z.boolean().default(false),
@@ -50,9 +57,11 @@ const notesSchema = z.object({
   /** Before PostgreSQL 18, each publication can only be streamed from here on. */
   mainFrom: storedInteger.nullable().default(null),
   insertsFrom: storedInteger.nullable().default(null),
+  /** The same for the publication that stands in for the main one when that is the user's. */
+  keyedFrom: storedInteger.nullable().default(null),
   /** Set when Hypertail made the main publication. */
   made: z.boolean().default(false),
-  /** The comment that the publication had before. */
+  /** The comment that the user's publication had, if the notes have taken its place. */
   comment: z.string().nullable().default(null),
   slots: z.array(slotNotes.extend({ name: z.string() })).default([]),
 });
@@ -81,8 +90,9 @@ const COMMENT = "SELECT obj_description(oid, 'pg_publication') AS text FROM pg_p
 /** The catalog rows whose changes alter any notes. */
 export const NOTES_ROWS = `pg_description WHERE objoid IN (SELECT oid FROM pg_publication) AND description LIKE '%"mainFrom"%'`;
 
+/** Undefined when there is no such publication. */
 const readComment = async (db: Queryable, publication: string) =>
-  (await rows<{ text: string | null }>(db, COMMENT, [publication]))[0]?.text ?? null;
+  (await rows<{ text: string | null }>(db, COMMENT, [publication]))[0]?.text;
 
 const isOurs = (text: string | null | undefined): text is string => text?.startsWith('{"hypertail":') ?? false;
 
@@ -105,9 +115,17 @@ const render = <T>(schema: z.ZodType<T>, value: T) =>
 export const commentSql = (publication: string, text: string | null): string =>
   `COMMENT ON PUBLICATION ${identifier(publication)} IS ${text === null ? 'NULL' : literal(text)}`;
 
-export async function readNotes(db: Queryable, { main }: PublicationNames): Promise<Notes> {
-  const text = await readComment(db, main);
-  return isOurs(text) ? parse(notesSchema, text, main) : { ...notesSchema.parse({}), comment: text };
+const holdsData = (text: string | null | undefined): text is string => isOurs(text) && text !== OWN_COMMENT;
+
+/**
+ * Version 1 kept the notes on the configured publication, where they stay for a role that may create no other.
+ * They are read from there until they have been written to their own.
+ */
+export async function readNotes(db: Queryable, { state, configured }: PublicationNames): Promise<Notes> {
+  const own = await readComment(db, state);
+  if (holdsData(own)) return parse(notesSchema, own, state);
+  const text = await readComment(db, configured);
+  return isOurs(text) ? parse(notesSchema, text, configured) : { ...notesSchema.parse({}), comment: text ?? null };
 }
 
 export const notesOf = (notes: Notes, slot: string): SlotNotes | undefined =>
@@ -137,34 +155,62 @@ export function editNotes<T>(
   edit: (notes: Notes, db: Queryable) => T | Promise<T>,
 ): Promise<T> {
   return database.transaction('BEGIN', async (db) => {
-    await lockByName(db, names.main);
+    await lockByName(db, names.configured);
     const notes = await readNotes(db, names);
-    const [before, triggerBefore] = [render(notesSchema, notes), triggerLine(notes)];
+    const [before, patternsBefore] = [render(notesSchema, notes), patternsLine(notes)];
     const result = await edit(notes, db);
     const after = render(notesSchema, notes);
-    if (after !== before) await db.query(commentSql(names.main, after));
-    if (triggerLine(notes) !== triggerBefore) await writeMemories(db, names, notes, await readMemories(db, names));
+    if (after === before) return result;
+    const hasOwnPlace = (await readComment(db, names.state)) !== undefined;
+    await db.query(commentSql(hasOwnPlace ? names.state : names.configured, after));
+    if (hasOwnPlace) await retireVersion1(db, names, notes);
+    if (patternsLine(notes) !== patternsBefore) {
+      await writeMemories(db, names, notes, await readMemories(db, names));
+      if (hasOwnPlace) await db.query(commentSql(names.inserts, `${patternsLine(notes)}\n${OWN_COMMENT}`));
+    }
     return result;
   });
 }
 
-/**
- * The comment on the publication of inserts has two lines. The first is all that the event trigger reads: the
- * patterns of each slot's hypertables. The second is each slot's memory of the catalog.
- */
-const triggerLine = ({ slots }: Notes) =>
+/** Gives the user's publication its comment back, if the notes have taken its place. */
+export async function restoreUsersComment(db: Queryable, { configured }: PublicationNames): Promise<void> {
+  const text = await readComment(db, configured);
+  if (isOurs(text)) await db.query(commentSql(configured, parse(notesSchema, text, configured).comment));
+}
+
+/** Removes the outdated copies, so that version 1 does not run on them. Its trigger may have them locked for now. */
+async function retireVersion1(db: Queryable, names: PublicationNames, notes: Notes): Promise<void> {
+  if (!holdsData(await readComment(db, names.configured))) return;
+  await writeMemories(db, names, notes, await readMemories(db, names));
+  const replaced = [
+    commentSql(names.configured, names.main === names.configured ? OWN_COMMENT : notes.comment),
+    commentSql(names.inserts, `${patternsLine(notes)}\n${OWN_COMMENT}`),
+  ];
+  await db
+    .query(`SAVEPOINT retiring; ${replaced.join('; ')}`)
+    .catch((error) => (lostRace(error) ? db.query('ROLLBACK TO retiring') : Promise.reject(error)));
+}
+
+/** All that the event trigger reads: the patterns of each slot's hypertables. It heads the comment on `inserts`. */
+const patternsLine = ({ slots }: Notes) =>
   JSON.stringify({
     hypertail: VERSION,
     slots: slots.flatMap(({ selection }) => (selection ? [new Selection(selection).hypertables.toRegexes()] : [])),
   });
 
-export async function readMemories(db: Queryable, { inserts }: PublicationNames): Promise<Memory[]> {
+/** Version 1 kept these in the second line of the comment on `inserts`. */
+export async function readMemories(db: Queryable, { catalog, inserts }: PublicationNames): Promise<Memory[]> {
+  const own = await readComment(db, catalog);
+  if (holdsData(own)) return parse(memoriesSchema, own, catalog).slots;
   return parse(memoriesSchema, (await readComment(db, inserts))?.split('\n')[1], inserts).slots;
 }
 
 async function writeMemories(db: Queryable, names: PublicationNames, notes: Notes, memories: readonly Memory[]) {
-  const slots = memories.filter(({ slot }) => notesOf(notes, slot));
-  await db.query(commentSql(names.inserts, `${triggerLine(notes)}\n${render(memoriesSchema, { slots })}`));
+  const text = render(memoriesSchema, { slots: memories.filter(({ slot }) => notesOf(notes, slot)) });
+  const hasOwnPlace = (await db.query('SELECT FROM pg_publication WHERE pubname = $1', [names.catalog])).rowCount;
+  await db.query(
+    hasOwnPlace ? commentSql(names.catalog, text) : commentSql(names.inserts, `${patternsLine(notes)}\n${text}`),
+  );
 }
 
 export const renderMemory = (value: Memory): string => render(memory, value);

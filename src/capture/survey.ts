@@ -9,17 +9,17 @@ import {
 } from '../catalog/inventory.ts';
 import type { Server } from '../catalog/server.ts';
 import { HypertailError } from '../errors.ts';
+import type { RetryingDatabase } from '../postgres/lock-retry.ts';
 import { parseLsn } from '../postgres/lsn.ts';
-import type { Database } from '../postgres/side-channel.ts';
 import { one, type Queryable } from '../postgres/sql.ts';
 import { Visibility } from '../postgres/visibility.ts';
-import { NOTES_ROWS, type Notes, readNotes } from './notes.ts';
+import { NOTES_ROWS, type Notes, notesOf, readNotes } from './notes.ts';
 import { Membership } from './publishing/membership.ts';
 import type { PublicationNames } from './publishing/names.ts';
 import type { Selection } from './selection.ts';
 
 export interface Scope {
-  database: Database;
+  database: RetryingDatabase;
   server: Server;
   names: PublicationNames;
   selection: Selection;
@@ -37,22 +37,27 @@ export interface View {
 
 export const READ_SNAPSHOT = 'BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY';
 
-/** `alsoChunksOf` picks unselected tables whose chunks are needed all the same. */
+/**
+ * `alsoChunksOf` picks unselected tables whose chunks are needed all the same. With a `slot`, only the publications
+ * that it reads count.
+ */
 export async function loadView(
   db: Queryable,
   { server, names, selection }: Scope,
   alsoChunksOf: (table: LiveTable) => boolean = () => false,
+  slot: string | null = null,
 ): Promise<View> {
   const isSelected = (table: LiveTable) => selection.has(table.kind, table);
   const all = await loadTables(db, server, {
     plainTables: !selection.tables.isEmpty,
     chunksOf: (table) => isSelected(table) || alsoChunksOf(table),
   });
+  const notes = await readNotes(db, names);
   return {
     all,
     selected: new Map(all.filter(isSelected).map((table) => [table.root.oid, table])),
-    membership: await Membership.load(db, server, names),
-    notes: await readNotes(db, names),
+    membership: await Membership.load(db, server, names, slot === null ? 'all' : (notesOf(notes, slot)?.pool ?? [])),
+    notes,
   };
 }
 
@@ -79,6 +84,7 @@ const MOMENT = `
 export class Survey {
   readonly directory = new Directory();
   readonly #scope: Scope;
+  readonly #slot: string | null;
   readonly #listeners: ((view: View, differences: Differences, at: bigint) => void)[] = [];
   #view: View | null = null;
   #settings: string | null = null;
@@ -88,8 +94,9 @@ export class Survey {
   #namesFingerprint = '';
   #namesCheckedAt = 0n;
 
-  constructor(scope: Scope) {
+  constructor(scope: Scope, slot: string | null = null) {
     this.#scope = scope;
+    this.#slot = slot;
   }
 
   get view(): View {
@@ -110,6 +117,12 @@ export class Survey {
   async refresh(): Promise<View> {
     await this.#scope.database.transaction(READ_SNAPSHOT, (db) => this.#look(db));
     return this.view;
+  }
+
+  /** Reads all again, after a change that no fingerprint shows. */
+  reload(): Promise<View> {
+    [this.#snapshot, this.#fingerprint] = ['', null];
+    return this.refresh();
   }
 
   /** Makes the view as recent as a transaction in the stream, which can arrive a moment before it is visible. */
@@ -154,7 +167,7 @@ export class Survey {
       const wasSelected = ({ kind, hypertable }: LiveTable) =>
         this.directory.sources.get(hypertable?.id ?? 0)?.names.entries.some((name) => selection.has(kind, name)) ??
         false;
-      const view = await loadView(db, this.#scope, wasSelected);
+      const view = await loadView(db, this.#scope, wasSelected, this.#slot);
       const differences = this.directory.absorb(view.all, parseLsn(lsn), view.membership.catalogStreamed);
       this.#adopt(view, differences, parseLsn(lsn));
     } else if (current.apart !== this.#fingerprint.apart) {

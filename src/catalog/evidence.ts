@@ -1,4 +1,6 @@
 /** Questions to the live catalog about how a chunk came to be as it is. */
+import { lostRace } from '../postgres/errors.ts';
+import { relationLockHolders } from '../postgres/locks.ts';
 import { one, type Queryable, qualified, rows } from '../postgres/sql.ts';
 import { BATCH_COUNT_COLUMN } from './catalog-rows.ts';
 import type { LiveChunk } from './inventory.ts';
@@ -15,6 +17,18 @@ export async function statusSetBy(db: Queryable, xid: number, chunks: readonly n
 export async function standsAlone(db: Queryable, oid: number): Promise<boolean> {
   const sql = 'SELECT FROM pg_class WHERE oid = $1 AND NOT EXISTS (SELECT FROM pg_inherits WHERE inhrelid = $1)';
   return Boolean((await db.query(sql, [oid])).rowCount);
+}
+
+/** Whether each of these plain tables has any storage. One that is locked is left out. `db` must not retry. */
+export async function holdsRows(db: Queryable, tables: readonly number[]): Promise<Map<number, boolean>> {
+  if (tables.length === 0) return new Map();
+  const locked = new Set((await relationLockHolders(db, tables, 'accessShare')).map(({ relation }) => relation));
+  const sql =
+    "SELECT oid, pg_relation_size(oid) > 0 AS holds FROM pg_class WHERE oid = ANY ($1::oid[]) AND relkind = 'r'";
+  const found = await rows<{ oid: number; holds: boolean }>(db, sql, [tables.filter((oid) => !locked.has(oid))]).catch(
+    (error) => (lostRace(error) ? [] : Promise.reject(error)),
+  );
+  return new Map(found.map(({ oid, holds }) => [oid, holds]));
 }
 
 const RETYPED = `

@@ -1,4 +1,4 @@
-import { describeGap, gapsOf, levelOf } from '../capture/gaps.ts';
+import { describeGap, gapsOf, levelOf, setupWarnings } from '../capture/gaps.ts';
 import { batchSupportOf } from '../capture/publishing/plan.ts';
 import { checkPublications } from '../capture/publishing/publications.ts';
 import { type Scope, Survey, type View } from '../capture/survey.ts';
@@ -47,12 +47,14 @@ export async function check(setting: Setting): Promise<Verdict> {
     });
     if (exitCode !== 0) return '';
     await step('publications', async () => {
-      const { main } = await checkPublications(database, server, names, setting.config.postgresql.publication.create);
-      return `${names.main} ${main ? 'exists' : 'will be created'}`;
+      const existing = await checkPublications(database, server, names, setting.config.postgresql.publication.create);
+      const own = `${names.main} ${existing.has(names.main) ? 'exists' : 'will be created'}`;
+      return names.main === names.configured ? own : `${names.configured} is yours and is left as it is; ${own}`;
     });
     await step('slot', () => checkReplication(setting, scope));
     const survey = new Survey(scope);
     const view = await survey.refresh();
+    for (const warning of setupWarnings(view.membership)) lines.push(`warning setup: ${warning}`);
     await step('format', async () => {
       await validateTables(format, scope, survey, new Shapes(database, server));
       return setting.config.sink.format;
@@ -68,7 +70,7 @@ export async function check(setting: Setting): Promise<Verdict> {
 
 async function checkReplication(setting: Setting, scope: Connected): Promise<string> {
   requireReplicationRight(scope);
-  const replication = await Replication.connect(scope.database.attempt, setting.config.postgresql.timeout * 1000);
+  const replication = await Replication.connect(scope.attempt, setting.config.postgresql.timeout * 1000);
   const lineage = await replication.identify().finally(() => replication.close());
   const standing = await standingOf(setting, scope);
   const loss = checkSlot(setting, scope, standing, { ...lineage, streamedFrom: null });

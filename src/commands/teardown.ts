@@ -1,13 +1,13 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { commentSql, editNotes, notesOf } from '../capture/notes.ts';
-import { triggerName } from '../capture/publishing/names.ts';
+import { editNotes, notesOf, readNotes, restoreUsersComment } from '../capture/notes.ts';
+import { managedNames } from '../capture/publishing/names.ts';
 import { findPublications } from '../capture/publishing/publications.ts';
-import { unpublishFormer } from '../capture/publishing/unpublish.ts';
-import { undoSetup } from '../capture/setup/undo.ts';
+import { releaseCompressedRelations, unpublishFormer } from '../capture/publishing/unpublish.ts';
+import { requireUndoRight, restoreIdentities, undoSetup } from '../capture/setup/undo.ts';
 import type { Scope } from '../capture/survey.ts';
 import { HypertailError } from '../errors.ts';
 import { forgetTemporary } from '../pipeline/claim.ts';
-import { type Setting, withDatabase } from '../pipeline/setting.ts';
+import { type Connected, type Setting, withDatabase } from '../pipeline/setting.ts';
 import { dropSlot, readSlot } from '../postgres/slot.ts';
 import { identifier } from '../postgres/sql.ts';
 
@@ -17,38 +17,48 @@ export async function teardown(setting: Setting): Promise<string> {
 }
 
 /** Removes the slot and its state, and with the last slot what the slots shared. Resolves to a line for each. */
-export async function removeStream(setting: Setting, scope: Scope, { publications }: { publications: boolean }) {
+export async function removeStream(setting: Setting, scope: Connected, { publications }: { publications: boolean }) {
   const { database, names } = scope;
   const lines = await removeSlot(setting, scope);
   await setting.store.clear(database, setting.slot);
-  const existing = await findPublications(database, names);
-  if (!existing.main || !existing.inserts) return lines;
+  if ((await findPublications(database, managedNames(names))).size === 0) return lines;
 
-  const { former, notes } = await editNotes(database, names, async (edited, db) => {
-    const former = notesOf(edited, setting.slot)?.selection;
-    await forgetTemporary(db, edited);
-    edited.slots = edited.slots.filter(({ name }) => name !== setting.slot);
-    return { former, notes: edited };
+  const former = notesOf(await readNotes(database, names), setting.slot)?.selection;
+  const others = await editNotes(database, names, async (notes, db) => {
+    await forgetTemporary(db, notes);
+    notes.slots = notes.slots.filter(({ name }) => name !== setting.slot);
+    return notes.slots.map(({ name }) => name);
   });
-  if (notes.slots.length > 0) {
+  if (others.length > 0) {
     if (former) await unpublishFormer(scope, former);
-    return [
-      ...lines,
-      `Kept the publications, which are also used by: ${notes.slots.map(({ name }) => name).join(', ')}`,
-    ];
+    return [...lines, `Kept the publications, which are also used by: ${others.join(', ')}`];
   }
-  if (!publications) return lines;
+  return publications ? [...lines, ...(await removeShared(setting, scope))] : lines;
+}
 
-  await database.transaction('BEGIN', async (db) => {
-    lines.push(...(await undoSetup(db, scope.server, triggerName(names))));
-    const dropped = notes.made ? [names.inserts, names.main] : [names.inserts];
-    await db.query(`DROP PUBLICATION ${dropped.map(identifier).join(', ')}`);
-    lines.push(...dropped.map((name) => `Dropped the publication ${name}`));
-    if (notes.made) return;
-    await db.query(commentSql(names.main, notes.comment));
-    lines.push(`Kept the publication ${names.main}, which Hypertail did not make`);
+async function removeShared({ log }: Setting, scope: Connected): Promise<string[]> {
+  const { database, names, borrowed } = scope;
+  await requireUndoRight(scope);
+  const restored = await restoreIdentities(scope, log);
+  const released = await releaseCompressedRelations(scope, log);
+  if (released > 0) restored.push(`Restored the replica identity of ${released} compressed relations`);
+  return database.transaction('BEGIN', async (db) => {
+    const existing = await findPublications(db, [names.configured, ...managedNames(names)]);
+    const isUsers = existing.has(names.configured) && (borrowed || names.main !== names.configured);
+    if (isUsers) await restoreUsersComment(db, names);
+    const dropped = managedNames(names).filter((name) => existing.has(name) && !(isUsers && name === names.configured));
+    if (dropped.length > 0) await db.query(`DROP PUBLICATION ${dropped.map(identifier).join(', ')}`);
+    const named = dropped.filter((name) => name === names.main || name === names.inserts);
+    return [
+      ...restored,
+      ...(await undoSetup(db, scope)),
+      ...named.map((name) => `Dropped the publication ${name}`),
+      ...(dropped.length > named.length
+        ? [`Dropped ${dropped.length - named.length} more publications of Hypertail's`]
+        : []),
+      ...(isUsers ? [`Kept the publication ${names.configured}, which Hypertail did not make`] : []),
+    ];
   });
-  return lines;
 }
 
 async function removeSlot({ slot: name }: Setting, { database, server }: Scope): Promise<string[]> {

@@ -3,7 +3,9 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Debt } from '../capture/copying/debt.ts';
 import { debtsAtStart } from '../capture/copying/ledger.ts';
 import { editNotes, noteChunkTable, ownNotes, type SlotNotes } from '../capture/notes.ts';
-import { ensurePublications } from '../capture/publishing/publications.ts';
+import { type PoolPublication, readPool, withPool } from '../capture/publishing/pool.ts';
+import { ensurePublications, findPublications } from '../capture/publishing/publications.ts';
+import { type Reading, readingFrom } from '../capture/publishing/reading.ts';
 import { SQLSTATE, sqlState } from '../postgres/errors.ts';
 import { formatLsn, parseLsn } from '../postgres/lsn.ts';
 import { Replication } from '../postgres/replication.ts';
@@ -38,6 +40,8 @@ export interface Acquired {
   from: bigint;
   /** From here on it needs a publication that is too new for `from`, and so has to be started again. */
   until: bigint | null;
+  /** The pool's publications, all of which the stream names in time. */
+  pool: PoolPublication[];
 }
 
 const STANDBY_POLL_MS = 500;
@@ -93,10 +97,12 @@ export async function acquire(acquisition: Acquisition, replication: Replication
   const ends = await replication.timelineEnds(lineage.timeline);
   const history = { ...lineage, head: parseLsn(lsn), ends };
   const start = startOf(standing, history, setting);
-  const from = continuity.undecodable ? await pastUndecodable(acquisition, standing, start) : start;
-  const { insertsFrom } = standing.notes;
-  const until = insertsFrom !== null && from < insertsFrom ? insertsFrom : null;
-  const publications = until === null ? [names.main, names.inserts] : [names.main];
+  const pool = await readPool(database, names);
+  const hasConfigured = (await findPublications(database, [names.configured])).size > 0;
+  const readingAt = (lsn: bigint) =>
+    readingFrom(lsn, names, standing.notes, { pool, use: standing.own?.pool ?? [], hasConfigured });
+  const from = continuity.undecodable ? await pastUndecodable(acquisition, standing, start, readingAt(start)) : start;
+  const { publications, until } = readingAt(from);
   await replication.start({ slot, publications, from, messages: server.version >= 140_000 }).catch((error) => {
     throw sqlState(error) === SQLSTATE.objectInUse ? overtaken() : error;
   });
@@ -108,6 +114,11 @@ export async function acquire(acquisition: Acquisition, replication: Replication
     // The update is behind, so no table that fails from here on is one of its own.
     if (from !== start) noted.chunkTables = [];
     noteChunkTable(noted, server);
+    // If the slot was streamed without some of the pool after it opened, the session first finds out what that missed.
+    noted.pool = withPool(
+      noted.pool,
+      pool.filter(({ opened }) => from <= opened),
+    );
     if (noted.runId !== standing.own?.runId) throw overtaken();
     return Object.assign(noted, {
       debts: debtsAtStart(noted, saved),
@@ -116,14 +127,19 @@ export async function acquire(acquisition: Acquisition, replication: Replication
       stoppedAt: null,
     });
   });
-  return { own, history, from, until };
+  return { own, history, from, until, pool };
 }
 
-async function pastUndecodable(acquisition: Acquisition, { own }: Standing, start: bigint): Promise<bigint> {
+async function pastUndecodable(
+  acquisition: Acquisition,
+  { own }: Standing,
+  start: bigint,
+  { publications }: Reading,
+): Promise<bigint> {
   const { setting, scope, continuity, signal } = acquisition;
   const isChunkTable = mayBeChunkTable(continuity.undecodable, own?.chunkTables ?? [], scope.server.chunkTable);
-  const session = await Replication.connect(scope.database.attempt, setting.config.postgresql.timeout * 1000);
-  const searching = pastExtensionUpdate(session.client, setting.slot, scope.names, start, isChunkTable);
+  const session = await Replication.connect(scope.attempt, setting.config.postgresql.timeout * 1000);
+  const searching = pastExtensionUpdate(session.client, setting.slot, publications, start, isChunkTable);
   const from = await unlessAborted(searching, signal).finally(() => session.close());
   if (from !== start)
     setting.log.info(`Passing over TimescaleDB's own update at ${formatLsn(from)}, which cannot be decoded`);

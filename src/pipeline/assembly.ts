@@ -31,7 +31,7 @@ export async function assemble(setting: Setting, scope: Connected, acquired: Acq
   const { database, server, names } = scope;
   const { outlet, warned, onNewRelation } = wiring;
   const log = setting.log.named('SystemCatalog');
-  const survey = new Survey(scope);
+  const survey = new Survey(scope, slot);
   const memory = (await readMemories(database, names)).find((stored) => stored.slot === slot);
   if (memory && acquired.own.origin !== 'lost') recall(survey.directory, memory.sources);
   const observations = new Observations(acquired.own.origin === 'lost' ? [] : (memory?.observations ?? []));
@@ -46,7 +46,7 @@ export async function assemble(setting: Setting, scope: Connected, acquired: Acq
   const capture = new Capture({ scope, config, survey, shapes, gate, publisher, observations, outlet, onNewRelation });
   const copier = new Copier({
     ...{ scope, survey, publisher, shapes, ledger, gate, outlet },
-    attempt: database.attempt,
+    attempt: scope.attempt,
     batchSize: config.postgresql.snapshot.batchsize,
     log: setting.log.named('Snapshotter'),
     store: () => records.saveCopying(),

@@ -8,12 +8,15 @@ import {
   readNotes,
   type SlotNotes,
 } from '../capture/notes.ts';
+import { type PoolPublication, readPool, withPool } from '../capture/publishing/pool.ts';
 import type { Scope } from '../capture/survey.ts';
 import { EXIT, HypertailError } from '../errors.ts';
+import { describeHolders } from '../postgres/locks.ts';
 import { formatLsn } from '../postgres/lsn.ts';
 import type { Lineage } from '../postgres/replication.ts';
 import { createSlot, dropSlot, readSlot, type Slot } from '../postgres/slot.ts';
 import { one, type Queryable, rows } from '../postgres/sql.ts';
+import { openWriters } from '../postgres/writers.ts';
 import type { Setting } from './setting.ts';
 import type { State } from './state/state.ts';
 
@@ -103,6 +106,7 @@ export async function claimSlot(
   if (usable && !loss && standing.own?.systemId === systemId) return false;
   if (loss) log.warn(`${loss}. Changes have been missed, and postgresql.replicationslot.onloss says to go on.`);
 
+  const olderPool: PoolPublication[] = usable ? [] : await readPool(database, names);
   const note = (made: boolean) =>
     editNotes(database, names, async (notes, db) => {
       await forgetTemporary(db, notes);
@@ -110,6 +114,7 @@ export async function claimSlot(
       const own = Object.assign(ownNotes(notes, name), { temporary, systemId: made ? systemId : null });
       if (loss) Object.assign(own, { origin: 'lost', stoppedAt: null, stoppedAfter: null, runId: '' });
       else if (isNew) own.origin = usable && !notes.made ? 'adopted' : 'fresh';
+      if (!usable) own.pool = withPool([], olderPool, true);
       noteChunkTable(own, server);
     });
   // The notes come first, so that after a crash the slot is not taken for another tool's.
@@ -118,7 +123,10 @@ export async function claimSlot(
   if (!usable) {
     await dropSlot(database, name);
     const failover = config.postgresql.replicationslot.failover && server.version >= 170_000;
-    const slow = setTimeout(() => log.info(`Creating the slot ${name} waits for open transactions to end`), 2000);
+    const slow = setTimeout(async () => {
+      const writers = await openWriters(database, null).catch(() => []);
+      log.info(`Creating the slot ${name} waits for open transactions to end: ${describeHolders(writers)}`);
+    }, 2000);
     await createSlot(creator, name, { temporary, failover }).finally(() => clearTimeout(slow));
     log.info(`Created the ${temporary ? 'temporary ' : ''}slot ${name}`);
   }

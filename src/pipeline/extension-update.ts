@@ -4,7 +4,6 @@
  * That transaction has no row of the user's, and is passed over here, once the checks below point to it.
  */
 import { UNKNOWN_CHUNK_TABLE } from '../capture/notes.ts';
-import type { PublicationNames } from '../capture/publishing/names.ts';
 import { CATALOG_SCHEMA } from '../catalog/server.ts';
 import { EXIT, HypertailError, messageOf } from '../errors.ts';
 import { formatLsn, parseLsn } from '../postgres/lsn.ts';
@@ -64,11 +63,11 @@ const updateCommitsLaterSql = (slot: string, options: string) => `
 export async function pastExtensionUpdate(
   db: Queryable,
   slot: string,
-  { main, inserts }: PublicationNames,
+  names: readonly string[],
   from: bigint,
   isChunkTable: boolean,
 ): Promise<bigint> {
-  const publications = literal([main, inserts].map(identifier).join());
+  const publications = literal(names.map(identifier).join());
   const options = `'publication_names', ${publications}, 'messages', 'true', 'proto_version', '2'`;
   /** Resolves to the number of rows, or to null if decoding met the dropped table. */
   const decode = (sql: string) =>

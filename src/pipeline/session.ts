@@ -1,12 +1,17 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { adoptSelection, type Snapshots } from '../capture/adoption.ts';
+import { editNotes, ownNotes } from '../capture/notes.ts';
 import type { Pending } from '../capture/outlet.ts';
+import { withPool } from '../capture/publishing/pool.ts';
+import { HypertailError } from '../errors.ts';
 import type { Format } from '../format/format.ts';
 import type { ProgressReporter } from '../ops/progress.ts';
+import { lockRetryMs } from '../postgres/lock-retry.ts';
+import { describeHolders, type LockHolder } from '../postgres/locks.ts';
 import { formatLsn } from '../postgres/lsn.ts';
 import type { WireMessage } from '../postgres/pgoutput.ts';
 import type { Replication } from '../postgres/replication.ts';
-import { describeWriters, fence, outwaitWriters } from '../postgres/writers.ts';
+import { fence, outwaitWriters } from '../postgres/writers.ts';
 import { Bell, Latch, unlessAborted, within } from '../waiting.ts';
 import type { Acquired, Continuity } from './acquire.ts';
 import { assemble, type Parts } from './assembly.ts';
@@ -104,6 +109,7 @@ export class Session {
 
     await survey.refresh();
     await records.save();
+    await this.#adoptPool(parts);
     if (!continuity.streamed) await validateTables(format, scope, survey, shapes);
     const adoption = { scope, survey, publisher, slot: setting.slot, log: setting.log, signal: starting };
     const added = await adoptSelection(adoption, acquired.own, this.#snapshots());
@@ -141,6 +147,27 @@ export class Session {
     });
   }
 
+  /** A chunk that went into the pool while the stream did not name it is copied, like any that was published late. */
+  async #adoptPool({ survey, publisher }: Parts): Promise<void> {
+    const { setting, scope, acquired } = this.#options;
+    if (survey.view.membership.unreadPool.length === 0) return;
+    await publisher.owe();
+    await editNotes(scope.database, scope.names, (notes) => {
+      const own = ownNotes(notes, setting.slot);
+      own.pool = withPool(own.pool, acquired.pool);
+    });
+    await survey.reload();
+  }
+
+  /** A stream names its publications when it starts. A temporary slot would not outlast a new start. */
+  #requirePool({ survey }: Parts): void {
+    if (survey.view.membership.unreadPool.length === 0 || this.#options.setting.temporary) return;
+    throw new HypertailError('`hypertail setup` has added publications', {
+      remedy: 'They are read from now on.',
+      retryable: true,
+    });
+  }
+
   #snapshots(): Snapshots {
     const { setting, acquired, continuity } = this.#options;
     const { snapshot, replicationslot } = setting.config.postgresql;
@@ -167,17 +194,19 @@ export class Session {
   }
 
   /** A transaction that wrote to a table before it was published commits with those rows missing from the stream. */
-  async #becomeReady({ survey }: Parts, added: readonly number[], signal: AbortSignal): Promise<void> {
+  async #becomeReady({ survey, publisher }: Parts, added: readonly number[], signal: AbortSignal): Promise<void> {
     const { setting, scope, acquired } = this.#options;
     const log = setting.log.named('Replicator');
+    while (publisher.steps.some(({ relation }) => publisher.baseline.has(relation.oid)))
+      await sleep(50, undefined, { signal });
     const roots = added.flatMap((oid) => survey.view.selected.get(oid) ?? []);
     const relations = roots.flatMap(({ root, partitions, chunks }) => [
       ...(partitions ?? [root.oid]),
       ...chunks.map(({ oid }) => oid),
     ]);
     if (relations.length > 0) {
-      const onSlow = (writers: Parameters<typeof describeWriters>[0]) =>
-        log.info(`Waiting for transactions that began before their tables were published: ${describeWriters(writers)}`);
+      const onSlow = (writers: readonly LockHolder[]) =>
+        log.info(`Waiting for transactions that began before their tables were published: ${describeHolders(writers)}`);
       await outwaitWriters(scope.database, relations, { signal, onSlow });
     }
     signal.throwIfAborted();
@@ -188,17 +217,21 @@ export class Session {
     );
   }
 
-  async #keepLooking({ publisher, survey, gate, records, watch, capture }: Parts): Promise<void> {
+  async #keepLooking(parts: Parts): Promise<void> {
+    const { publisher, survey, gate, records, watch, capture } = parts;
     const { signal } = this.#finish;
+    let blockedPasses = 0;
     while (!signal.aborted) {
       await publisher.pass();
+      this.#requirePool(parts);
+      blockedPasses = publisher.blocked.length > 0 ? blockedPasses + 1 : 0;
       if (survey.visibility) gate.unseenBy(survey.visibility);
       await watch.look();
       this.#options.reporter.update(watch.progress);
       await records.tidy(watch.progress);
       capture.routes.prune();
       this.lookedAtMs = performance.now();
-      await this.#looking.pause(publisher.blocked.length > 0 ? LOOK_EVERY_MS / 4 : LOOK_EVERY_MS, signal);
+      await this.#looking.pause(blockedPasses > 0 ? lockRetryMs(blockedPasses) : LOOK_EVERY_MS, signal);
     }
   }
 

@@ -1,13 +1,18 @@
 import { randomBytes } from 'node:crypto';
-import { MAX_NAME_BYTES, type PublicationNames, publicationNames } from '../capture/publishing/names.ts';
+import { MAX_NAME_BYTES, managedNames, publicationNames } from '../capture/publishing/names.ts';
+import { resolveNames } from '../capture/publishing/publications.ts';
 import { Selection } from '../capture/selection.ts';
 import type { Scope } from '../capture/survey.ts';
-import { describeServer } from '../catalog/server.ts';
+import { CATALOG_SCHEMA, describeServer } from '../catalog/server.ts';
 import { connectionAttempts } from '../config/connection.ts';
+import { parseTableName } from '../config/patterns.ts';
 import type { Config } from '../config/schema.ts';
 import type { Environment } from '../config/settings.ts';
 import { HypertailError } from '../errors.ts';
 import type { Logger } from '../logger.ts';
+import type { Attempt } from '../postgres/connect.ts';
+import { RetryingDatabase } from '../postgres/lock-retry.ts';
+import { namedLockHolders, publicationLockHolders, schemaLockHolders } from '../postgres/locks.ts';
 import { SideChannel } from '../postgres/side-channel.ts';
 import { createStateStore } from './state/index.ts';
 import type { StateStore } from './state/state.ts';
@@ -18,7 +23,6 @@ export interface Setting {
   env: Environment;
   log: Logger;
   selection: Selection;
-  names: PublicationNames;
   slot: string;
   /** The slot has no configured name, and goes with the connection. */
   temporary: boolean;
@@ -27,7 +31,12 @@ export interface Setting {
   database: string;
 }
 
-export type Connected = Scope & { database: SideChannel };
+export interface Connected extends Scope {
+  /** How the server was reached, for further connections. */
+  attempt: Attempt;
+  /** The main publication is the user's, who gave it to a role that may create none. */
+  borrowed: boolean;
+}
 
 export const randomId = (): string => randomBytes(6).toString('hex');
 
@@ -50,7 +59,6 @@ export function settingOf(config: Config, env: Environment, log: Logger): Settin
     env,
     log,
     selection: Selection.of(config),
-    names: publicationNames(publication.name),
     slot: replicationslot.name || `hypertail_${randomId()}`,
     temporary: !replicationslot.name,
     store: createStateStore(config.statestorage, log),
@@ -70,13 +78,30 @@ export function requireSelection({ selection, config }: Setting): void {
 
 /** Runs `work` with a connection of its own. Certificates and password files are read anew each time. */
 export async function withDatabase<T>(
-  { config, env, names, selection }: Setting,
+  { config, env, selection, log }: Setting,
   work: (scope: Connected) => Promise<T>,
 ): Promise<T> {
-  const database = await SideChannel.open(connectionAttempts(config.postgresql, env), config.postgresql.timeout * 1000);
+  const channel = await SideChannel.open(connectionAttempts(config.postgresql, env), config.postgresql.timeout * 1000);
+  const configured = config.postgresql.publication.name;
+  const { type, postgres } = config.statestorage;
+  const schemas = [
+    'pg_catalog',
+    CATALOG_SCHEMA,
+    ...(type === 'postgres' ? [parseTableName(postgres.table).schema] : []),
+  ];
+  let publications = managedNames(publicationNames(configured));
+  const holders = async () => [
+    ...(await publicationLockHolders(channel, publications)),
+    ...(await schemaLockHolders(channel, schemas)),
+    ...(await namedLockHolders(channel, configured)),
+  ];
+  const database = new RetryingDatabase(channel, { what: "the catalog or Hypertail's own objects", holders, log });
   try {
-    return await work({ database, server: await describeServer(database), names, selection });
+    const server = await describeServer(database);
+    const { names, borrowed } = await resolveNames(database, server, configured);
+    publications = managedNames(names);
+    return await work({ database, attempt: channel.attempt, server, names, borrowed, selection });
   } finally {
-    database.close();
+    channel.close();
   }
 }

@@ -147,7 +147,7 @@ export class Streamer {
     };
     const acquisition = { setting, scope, continuity, signal, onStandby };
     await awaitTurn(acquisition);
-    const replication = await Replication.connect(scope.database.attempt, setting.config.postgresql.timeout * 1000);
+    const replication = await Replication.connect(scope.attempt, setting.config.postgresql.timeout * 1000);
     this.#established = true;
     const hangUp = () => replication.close();
     signal.addEventListener('abort', hangUp);

@@ -1,6 +1,6 @@
 import type { Ledger } from '../capture/copying/ledger.ts';
 import { ProgressMeter } from '../capture/copying/progress.ts';
-import { describeGap, gapsOf } from '../capture/gaps.ts';
+import { describeGap, gapsOf, setupWarnings } from '../capture/gaps.ts';
 import type { Publisher } from '../capture/publishing/publisher.ts';
 import type { Scope, Survey, View } from '../capture/survey.ts';
 import type { Logger } from '../logger.ts';
@@ -38,12 +38,16 @@ export class Watch {
   }
 
   async look(): Promise<void> {
-    const { scope, survey, publisher, ledger, slot } = this.#options;
+    const { scope, survey, publisher, ledger, slot, log, warned } = this.#options;
     const { view } = survey;
     const { batches } = publisher;
     if (this.#standing?.view !== view || this.#standing.batches !== batches) {
       this.#standing = { view, batches, gaps: gapsOf(view, scope.server, batches) };
       this.#warn(this.#standing.gaps);
+      for (const text of setupWarnings(view.membership)) {
+        if (!warned.has(text)) log.warn(text);
+        warned.add(text);
+      }
     }
     this.#warn([...publisher.gaps.values()]);
     this.gaps = [...this.#standing.gaps, ...publisher.gaps.values()];

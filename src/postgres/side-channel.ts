@@ -8,6 +8,9 @@ import { inTransaction, type Queryable } from './sql.ts';
 /** A smart shutdown waits for ordinary connections, and shows only when a new one is refused. */
 const RENEW_AFTER_MS = 10_000;
 
+/** A request that waits for a lock makes the user's requests queue behind it, so it is given up and made again. */
+export const LOCK_TIMEOUT_MS = 20;
+
 /** Runs statements and transactions, one at a time. */
 export interface Database extends Queryable {
   transaction<T>(begin: string, work: (db: Queryable) => Promise<T>): Promise<T>;
@@ -82,6 +85,7 @@ export class SideChannel implements Database {
 }
 
 const settingsFor = (timeoutMs: number) => ({
+  lock_timeout: String(LOCK_TIMEOUT_MS),
   // A backend whose client has vanished must not keep its locks.
   idle_in_transaction_session_timeout: String(2 * timeoutMs),
   // A synchronous standby that is down must not stop the stream.

@@ -7,6 +7,15 @@ export const literal = (text: string): string => pg.escapeLiteral(text);
 export const qualified = ({ schema, name }: { schema: string; name: string }): string =>
   `${identifier(schema)}.${identifier(name)}`;
 
+/** A string constant that needs no escapes, for the body of a function. */
+export function dollarQuoted(text: string): string {
+  let quote = '$hypertail$';
+  while (text.includes(quote)) quote = quote.replace(/\$$/, '_$$');
+  return quote + text + quote;
+}
+
+export const doBlock = (body: string): string => `DO ${dollarQuoted(body)}`;
+
 /** What runs a statement: a client, or the side channel. */
 export interface Queryable {
   query<R extends pg.QueryResultRow>(sql: string, values?: unknown[]): Promise<pg.QueryResult<R>>;
@@ -34,11 +43,6 @@ export async function inTransaction<T>(db: Queryable, begin: string, work: () =>
     await db.query('ROLLBACK').catch(() => {});
     throw error;
   }
-}
-
-/** Takes, until the transaction ends, a lock that all instances and commands on this database share by name. */
-export async function lockByName(db: Queryable, name: string): Promise<void> {
-  await db.query('SELECT pg_advisory_xact_lock(hashtextextended($1, 0))', [`hypertail ${name}`]);
 }
 
 /** Gives a row for each of the names in `$2` that no longer stands for its oid in `$1`. */

@@ -1,25 +1,32 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { type LockHolder, OTHERS_LOCKS } from './locks.ts';
 import { parseLsn } from './lsn.ts';
-import { one, type Queryable, rows } from './sql.ts';
+import { doBlock, one, type Queryable, rows } from './sql.ts';
 
 /** The prefix of Hypertail's own logical messages, which are never events. */
 export const OWN_PREFIX = '::hypertail';
 
-const WRITERS = `
-  SELECT DISTINCT virtualtransaction AS id, pid FROM pg_locks
-  WHERE database = (SELECT oid FROM pg_database WHERE datname = current_database()) AND granted
-    AND locktype = 'relation' AND ($1::oid[] IS NULL OR relation = ANY ($1)) AND pid IS DISTINCT FROM pg_backend_pid()
-    AND mode NOT IN ('AccessShareLock', 'RowShareLock', 'ShareUpdateExclusiveLock')`;
+const WRITERS = `SELECT DISTINCT virtualtransaction AS id, pid FROM ${OTHERS_LOCKS} AND granted AND locktype = 'relation'
+  AND mode NOT IN ('AccessShareLock', 'RowShareLock', 'ShareUpdateExclusiveLock', 'SIReadLock')`;
 
-export interface Writer {
+export interface Writer extends LockHolder {
   id: string;
-  /** Null for a prepared transaction. */
-  pid: number | null;
 }
+
+/** What `outwaitWriters` does for all relations, as a statement. */
+export const OUTWAIT_WRITERS_SQL = doBlock(`
+DECLARE
+  older text[] := ARRAY(SELECT id FROM (${WRITERS}) AS writers);
+BEGIN
+  WHILE older <> '{}' AND EXISTS (SELECT FROM (${WRITERS}) AS writers WHERE id = ANY (older) OR pid IS NULL) LOOP
+    PERFORM pg_sleep(0.1);
+  END LOOP;
+END
+`);
 
 /** The open transactions that may have written to these relations, or with null to any. */
 export const openWriters = (db: Queryable, relations: readonly number[] | null): Promise<Writer[]> =>
-  rows<Writer>(db, WRITERS, [relations]);
+  rows<Writer>(db, `${WRITERS} AND ($1::oid[] IS NULL OR relation = ANY ($1))`, [relations]);
 
 /** Those of `writers` that are still open. A transaction that has been prepared keeps its locks under a new name. */
 export async function stillOpen(
@@ -31,9 +38,6 @@ export async function stillOpen(
   const open = await openWriters(db, relations);
   return open.filter(({ id, pid }) => pid === null || writers.some((writer) => writer.id === id));
 }
-
-export const describeWriters = (writers: readonly Writer[]): string =>
-  writers.map(({ pid }) => (pid === null ? 'a prepared transaction' : `process ${pid}`)).join(', ');
 
 /** Waits for the writers that are open now, and calls `onSlow` once if that takes long. */
 export async function outwaitWriters(

@@ -39,6 +39,7 @@ export async function scopeOn(database) {
 /** Resolves to a function that takes messages as `[lsn, base64]`, and resolves to the summaries of their events. */
 export async function player(query) {
   const database = { query, transaction: (_, work) => work(database) };
+  database.once = database;
   const scope = await scopeOn(database);
   const survey = new Survey(scope);
   await survey.refresh();

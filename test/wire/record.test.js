@@ -13,7 +13,7 @@ import { RECORDINGS, SCHEMA } from './scenarios.js';
 
 const WIRE = `
   SELECT lsn, encode(data, 'base64') AS data FROM pg_logical_slot_get_binary_changes($1, NULL, NULL,
-    'proto_version', '1', 'publication_names', 'pg_ts_streamer,pg_ts_streamer_inserts', 'messages', 'true')`;
+    'proto_version', '1', 'publication_names', (SELECT string_agg(pubname, ',') FROM pg_publication), 'messages', 'true')`;
 
 async function withChunkNames(database, statement) {
   let sql = statement;
@@ -34,7 +34,7 @@ test.runIf(process.env.TEST_RECORD).for(RECORDINGS)('records $edition with marke
     connectionAttempts({ connection: s.database.url, password: '', timeout: 30 }, {}),
     30_000,
   );
-  const scope = await scopeOn(side);
+  const scope = await scopeOn(Object.assign(side, { once: side }));
   const publisher = new Publisher(scope, new Survey(scope), s.slot, silentLogger);
   const readWire = async () =>
     (await side.query(WIRE, [s.slot])).rows.map(({ lsn, data }) => [lsn, data.replaceAll('\n', '')]);

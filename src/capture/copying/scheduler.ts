@@ -1,6 +1,7 @@
 import { displayName } from '../../catalog/table.ts';
 import type { Logger } from '../../logger.ts';
-import { describeWriters, openWriters, stillOpen, type Writer } from '../../postgres/writers.ts';
+import { describeHolders } from '../../postgres/locks.ts';
+import { openWriters, stillOpen, type Writer } from '../../postgres/writers.ts';
 import { isPlaced } from '../publishing/plan.ts';
 import type { Scope, Survey } from '../survey.ts';
 import type { Debt } from './debt.ts';
@@ -65,7 +66,7 @@ export class Scheduler {
         : { key, writers: await openWriters(database, oids), warnAtMs: performance.now() + SLOW_WRITERS_MS };
     if (wait.writers.length > 0 && performance.now() > wait.warnAtMs) {
       this.#log.warn(
-        `A copy of ${displayName(table)} waits for open transactions to end: ${describeWriters(wait.writers)}`,
+        `A copy of ${displayName(table)} waits for open transactions to end: ${describeHolders(wait.writers)}`,
       );
       wait.warnAtMs = Infinity;
     }

@@ -1,88 +1,113 @@
-import { isRefusal, lostRace } from '../../postgres/errors.ts';
-import type { Database } from '../../postgres/side-channel.ts';
-import { identifier, lockByName, type Queryable, qualified, RENAMED, rows } from '../../postgres/sql.ts';
-import type { Publication, PublicationNames } from './names.ts';
-import { isBatchStep, type Step } from './plan.ts';
+/** Changes what the publications list, without ever waiting for a lock or keeping one while the server waits for us. */
+import type { Relation } from '../../catalog/inventory.ts';
+import { isRefusal, lostRace, SQLSTATE, sqlState } from '../../postgres/errors.ts';
+import { type LockHolder, lockKeySql, publicationLockHolders, relationLockHolders } from '../../postgres/locks.ts';
+import { doBlock, identifier, literal, type Queryable, qualified } from '../../postgres/sql.ts';
 
-/** Each relation takes a lock, and the server's table of locks is finite. */
-const STEPS_PER_TRANSACTION = 250;
+/** Each relation stays locked against vacuum and DDL until the last one of its transaction is done. */
+const EDITS_PER_TRANSACTION = 50;
 
-/** A statement that waits for a lock makes the user's statements queue behind it. */
-export const BRIEF_LOCKS = "SET LOCAL lock_timeout = '200ms'";
-
-const LISTED = `
-  SELECT pubname AS name, prrelid AS oid FROM pg_publication_rel JOIN pg_publication p ON p.oid = prpubid
-  WHERE prrelid = ANY ($1::oid[]) AND pubname = ANY ($2)`;
-
-/** Tells, as of now, whether a step's relation is listed in a publication. */
-export async function listedNow(db: Queryable, names: PublicationNames, steps: readonly Step[]) {
-  const values = [steps.map(({ relation }) => relation.oid), [names.main, names.inserts]];
-  const listed = new Set((await rows(db, LISTED, values)).map(({ name, oid }) => `${oid} ${name}`));
-  return (step: Step, publication: Publication) => listed.has(`${step.relation.oid} ${names[publication]}`);
+export interface PublicationEdit {
+  relation: Relation;
+  addTo: string | null;
+  dropFrom: readonly string[];
+  /** A replica identity to give the relation, which locks it against readers too. */
+  identity: 'FULL' | 'DEFAULT' | null;
+  /** It is left for later unless these are made. */
+  after?: readonly PublicationEdit[];
 }
 
-class Overtaken extends Error {}
+export type EditResult =
+  | { outcome: 'done' }
+  /** The relation was locked, renamed, dropped or published by another, and may be tried again. */
+  | { outcome: 'postponed'; holders: LockHolder[] }
+  | { outcome: 'refused'; error: unknown };
 
-async function applyTogether(db: Queryable, names: PublicationNames, steps: readonly Step[]): Promise<void> {
-  await lockByName(db, names.main);
-  await db.query(BRIEF_LOCKS);
-  const isListed = await listedNow(db, names, steps);
-  const alter = async (publication: Publication, verb: string, chosen: readonly Step[]) => {
-    const list = chosen.map(({ relation }) => `ONLY ${qualified(relation)}`).join(', ');
-    if (list) await db.query(`ALTER PUBLICATION ${identifier(names[publication])} ${verb} TABLE ${list}`);
-  };
-  const adding = (publication: Publication) =>
-    steps.filter((step) => step.to === publication && !isListed(step, publication));
-
-  for (const step of adding('main').filter((step) => isBatchStep(step) && step.relation.identity !== 'full')) {
-    await db.query(`ALTER TABLE ${qualified(step.relation)} REPLICA IDENTITY FULL`);
-  }
-  await alter('main', 'ADD', adding('main'));
-  await alter('inserts', 'ADD', adding('inserts'));
-  await alter(
-    'main',
-    'DROP',
-    steps.filter((step) => step.to === 'inserts' && isListed(step, 'main')),
+/** One statement string is one transaction, which the server runs to its end whatever becomes of this process. */
+function transactionSql(edits: readonly PublicationEdit[]): string {
+  const alter = (verb: string, publicationsOf: (edit: PublicationEdit) => readonly string[]) =>
+    [...new Set(edits.flatMap(publicationsOf))].map((name) => {
+      const relations = edits.filter((edit) => publicationsOf(edit).includes(name));
+      return `ALTER PUBLICATION ${identifier(name)} ${verb} TABLE ${relations.map(({ relation }) => `ONLY ${qualified(relation)}`).join(', ')}`;
+    });
+  const identities = (wanted: PublicationEdit['identity']) =>
+    edits
+      .filter(({ identity }) => identity === wanted)
+      .map(({ relation }) => `ALTER TABLE ${qualified(relation)} REPLICA IDENTITY ${wanted}`);
+  // This lock makes the event trigger choose another publication of the pool.
+  const reserved = [...new Set(edits.flatMap(({ dropFrom }) => dropFrom))].map(
+    (name) => `pg_try_advisory_xact_lock(${lockKeySql(literal(`pool ${name}`))})`,
   );
-  const planned = [steps.map(({ relation }) => relation.oid), steps.map(({ relation }) => qualified(relation))];
-  if ((await db.query(RENAMED, planned)).rowCount) throw new Overtaken();
+  const sameRelations = edits.map(
+    ({ relation }) => `to_regclass(${literal(qualified(relation))}) = ${relation.oid}::oid`,
+  );
+  const require = (conditions: readonly string[]) =>
+    conditions.length > 0
+      ? [doBlock(`BEGIN IF (${conditions.join(' AND ')}) IS NOT TRUE THEN RAISE lock_not_available; END IF; END`)]
+      : [];
+  return [
+    ...require(reserved),
+    ...identities('FULL'),
+    ...alter('ADD', ({ addTo }) => (addTo ? [addTo] : [])),
+    ...alter('DROP', ({ dropFrom }) => dropFrom),
+    ...identities('DEFAULT'),
+    ...require(sameRelations),
+  ].join(';\n');
 }
 
-export interface Outcome {
-  done: Step[];
-  /** With the server's refusal, or null when the relation was locked, renamed or dropped and may be tried again. */
-  failed: { step: Step; error: unknown }[];
+const publicationsOf = ({ addTo, dropFrom }: PublicationEdit) => [...(addTo ? [addTo] : []), ...dropFrom];
+
+/** The sessions that each edit would wait for. */
+async function findHolders(db: Queryable, edits: readonly PublicationEdit[]) {
+  const oids = (some: readonly PublicationEdit[]) => some.map(({ relation }) => relation.oid);
+  const exclusive = edits.filter(({ identity }) => identity);
+  const ofRelations = [
+    ...(await relationLockHolders(db, oids(edits), 'shareUpdateExclusive')),
+    ...(exclusive.length > 0 ? await relationLockHolders(db, oids(exclusive), 'accessExclusive') : []),
+  ];
+  const ofPublications = await publicationLockHolders(db, [...new Set(edits.flatMap(publicationsOf))]);
+  return (edit: PublicationEdit): LockHolder[] => [
+    ...ofRelations.filter(({ relation }) => relation === edit.relation.oid),
+    ...ofPublications.filter(({ publication }) => publicationsOf(edit).includes(publication)),
+  ];
 }
 
-/** Moves relations into their publications. One that fails does not hold the others back. */
-export async function applySteps(
-  database: Database,
-  names: PublicationNames,
-  steps: readonly Step[],
-): Promise<Outcome> {
-  const outcome: Outcome = { done: [], failed: [] };
-  const held = new Set<Step['table']>();
-  const attempt = async (all: readonly Step[]): Promise<void> => {
-    const some = all.filter(({ table, chunk, from }) => chunk || from === null || !held.has(table));
-    const [only] = some;
-    if (!only) return;
+const wasOvertaken = (error: unknown) =>
+  lostRace(error) || sqlState(error) === SQLSTATE.duplicateObject || sqlState(error) === SQLSTATE.undefinedObject;
+
+/** Makes the edits whose locks are free. One that fails does not hold the others back. `db` must not retry. */
+export async function applyEdits<Edit extends PublicationEdit>(
+  db: Queryable,
+  edits: readonly Edit[],
+): Promise<Map<Edit, EditResult>> {
+  const results = new Map<Edit, EditResult>();
+  const attempt = async (some: readonly Edit[]): Promise<void> => {
+    if (some.length === 0) return;
     try {
-      await database.transaction('BEGIN', (db) => applyTogether(db, names, some));
-      outcome.done.push(...some);
+      await db.query(transactionSql(some));
+      for (const edit of some) results.set(edit, { outcome: 'done' });
     } catch (error) {
-      const race = error instanceof Overtaken || lostRace(error);
-      if (!race && !isRefusal(error)) throw error;
-      if (some.length === 1) {
-        outcome.failed.push({ step: only, error: race ? null : error });
-        if (!isBatchStep(only)) held.add(only.table);
-        return;
-      }
+      if (!wasOvertaken(error) && !isRefusal(error)) throw error;
+      const failure: EditResult = wasOvertaken(error)
+        ? { outcome: 'postponed', holders: [] }
+        : { outcome: 'refused', error };
+      if (some.length === 1) return void results.set(some[0] as Edit, failure);
       await attempt(some.slice(0, some.length >> 1));
       await attempt(some.slice(some.length >> 1));
     }
   };
-  for (let start = 0; start < steps.length; start += STEPS_PER_TRANSACTION) {
-    await attempt(steps.slice(start, start + STEPS_PER_TRANSACTION));
-  }
-  return outcome;
+  const attemptFree = async (all: readonly Edit[]) => {
+    for (let start = 0; start < all.length; start += EDITS_PER_TRANSACTION) {
+      const some = all.slice(start, start + EDITS_PER_TRANSACTION);
+      const holdersOf = await findHolders(db, some);
+      for (const edit of some) results.set(edit, { outcome: 'postponed', holders: holdersOf(edit) });
+      const free = some.filter((edit) => holdersOf(edit).length === 0);
+      await attempt(free.filter(({ identity }) => !identity));
+      for (const edit of free.filter(({ identity }) => identity)) await attempt([edit]);
+    }
+  };
+  const isDone = (edit: PublicationEdit) => results.get(edit as Edit)?.outcome === 'done';
+  await attemptFree(edits.filter(({ after }) => !after));
+  await attemptFree(edits.filter(({ after }) => after?.every(isDone)));
+  return results;
 }

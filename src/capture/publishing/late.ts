@@ -5,12 +5,12 @@ import { type LiveTable, splitParent } from '../../catalog/inventory.ts';
 import { displayName } from '../../catalog/table.ts';
 import { boundText, without } from '../../catalog/time.ts';
 import type { Gap } from '../../ops/status.ts';
-import { qualified } from '../../postgres/sql.ts';
+import { type Queryable, qualified, rows } from '../../postgres/sql.ts';
 import { type Debt, hasTime, newDebt, pieceOf, piecesOf } from '../copying/debt.ts';
-import { editNotes } from '../notes.ts';
+import { editNotes, type SlotNotes } from '../notes.ts';
 import { Selection } from '../selection.ts';
 import type { Scope, View } from '../survey.ts';
-import { BRIEF_LOCKS, listedNow } from './apply.ts';
+import type { PublicationNames } from './names.ts';
 import type { Step } from './plan.ts';
 
 export interface Owed {
@@ -46,22 +46,33 @@ export function mergeDebts(view: View, { widened }: Differences): Owed[] {
   });
 }
 
+const LISTED = `
+  SELECT pubname AS name, prrelid AS oid FROM pg_publication_rel JOIN pg_publication p ON p.oid = prpubid
+  WHERE prrelid = ANY ($1::oid[]) AND pubname = ANY ($2)`;
+
+/** Tells, as of now, whether a step has been taken. */
+async function takenNow(db: Queryable, names: PublicationNames, steps: readonly Step[]) {
+  const values = [steps.map(({ relation }) => relation.oid), [names.main, names.inserts]];
+  const listed = new Set((await rows(db, LISTED, values)).map(({ name, oid }) => `${oid} ${name}`));
+  return ({ relation, to }: Step) => listed.has(`${relation.oid} ${names[to]}`);
+}
+
 /** Stores debts for every slot that `concerns` accepts and whose stored selection has the table. */
 export function recordDebts(
   { database, names }: Scope,
   owed: readonly Owed[],
-  concerns: (slot: string, owed: Owed) => boolean,
+  concerns: (slot: SlotNotes, owed: Owed) => boolean,
 ): Promise<void> {
   return editNotes(database, names, async (notes, db) => {
     const steps = owed.flatMap(({ step }) => (step ? [step] : []));
-    const isListed = await listedNow(db, names, steps);
+    const isTaken = await takenNow(db, names, steps);
     for (const slot of notes.slots) {
       const selection = slot.selection && new Selection(slot.selection);
       const recorded = new Set(slot.debts.map(({ id }) => id));
       for (const item of owed) {
         const { table, debt, step } = item;
-        if (recorded.has(debt.id) || (step && isListed(step, step.to))) continue;
-        if (selection?.has(table.kind, table) && concerns(slot.name, item)) slot.debts.push(debt);
+        if (recorded.has(debt.id) || (step && isTaken(step))) continue;
+        if (selection?.has(table.kind, table) && concerns(slot, item)) slot.debts.push(debt);
       }
     }
   });
@@ -81,10 +92,7 @@ export function resendCommand({ table, chunk }: Pick<Step, 'table' | 'chunk'>): 
 export async function auditBatches({ database }: Scope, step: Step): Promise<Owed | Gap | null> {
   const { table, chunk, relation, from, to } = step;
   if (!chunk) return null;
-  const { recorded, inBatches, loose } = await database.transaction('BEGIN', async (db) => {
-    await db.query(BRIEF_LOCKS);
-    return countBatches(db, chunk, qualified(relation));
-  });
+  const { recorded, inBatches, loose } = await countBatches(database.once, chunk, qualified(relation));
   if (from === null && recorded === null && inBatches > 0) {
     const debt = newDebt(`batches-${relation.oid}`, table, 'late', [pieceOf(table, chunk, true)]);
     return { table, debt: { ...debt, chunk: chunk.id } };

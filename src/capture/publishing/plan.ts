@@ -1,8 +1,9 @@
 /** Decides, without I/O, which relations are not yet in the publication that they belong in. */
 import type { LiveChunk, LiveTable, Relation } from '../../catalog/inventory.ts';
 import type { Server } from '../../catalog/server.ts';
+import type { PublicationEdit } from './apply.ts';
 import type { Membership } from './membership.ts';
-import type { Publication } from './names.ts';
+import type { Publication, PublicationNames } from './names.ts';
 
 export interface Step {
   table: LiveTable;
@@ -25,7 +26,7 @@ const targetOf = (table: LiveTable, relation: Relation): Publication =>
   table.root.identity === 'none' || relation.identity === 'none' ? 'inserts' : 'main';
 
 export const isPlaced = (membership: Membership, table: LiveTable, relation: Relation): boolean =>
-  membership.everything || membership.placeOf(relation) === targetOf(table, relation);
+  membership.isLeftToUser(relation) || membership.placeOf(relation) === targetOf(table, relation);
 
 export function planTable(table: LiveTable, membership: Membership, batches: BatchSupport): Step[] {
   const steps: Step[] = [];
@@ -53,3 +54,26 @@ export function planTable(table: LiveTable, membership: Membership, batches: Bat
 }
 
 export const isBatchStep = ({ chunk, relation }: Step): boolean => relation === chunk?.compressed;
+
+/** The changes to the publications that take these steps. */
+export function editsFor(
+  steps: readonly Step[],
+  membership: Membership,
+  names: PublicationNames,
+): (PublicationEdit & { step: Step })[] {
+  const ofChunks = new Map<LiveTable, PublicationEdit[]>();
+  return steps.map((step) => {
+    const { table, chunk, relation, from, to } = step;
+    const earlier = ofChunks.get(table) ?? [];
+    const edit = {
+      step,
+      relation,
+      addTo: membership.lists(to, relation) ? null : names[to],
+      dropFrom: to === 'inserts' ? membership.listingsOf(relation, 'main') : [],
+      identity: to === 'main' && isBatchStep(step) && relation.identity !== 'full' ? ('FULL' as const) : null,
+      ...(!chunk && from !== null && { after: earlier }),
+    };
+    if (chunk && !isBatchStep(step)) ofChunks.set(table, earlier).get(table)?.push(edit);
+    return edit;
+  });
+}

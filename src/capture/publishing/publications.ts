@@ -1,43 +1,54 @@
-/** Creates the two publications, or fits one that exists to what Hypertail needs. */
+/** Tells Hypertail's publications from the user's, and creates those that are missing. */
 import { FOLLOWED_CATALOG } from '../../catalog/catalog-rows.ts';
 import { CATALOG_SCHEMA, type Server } from '../../catalog/server.ts';
 import { EXIT, HypertailError } from '../../errors.ts';
 import type { Logger } from '../../logger.ts';
-import type { Database } from '../../postgres/side-channel.ts';
-import { identifier, type Queryable, rows } from '../../postgres/sql.ts';
-import { describeWriters, fence, outwaitWriters } from '../../postgres/writers.ts';
-import { editNotes, readNotes } from '../notes.ts';
-import type { Publication, PublicationNames } from './names.ts';
+import { lostRace } from '../../postgres/errors.ts';
+import type { RetryingDatabase } from '../../postgres/lock-retry.ts';
+import { describeHolders } from '../../postgres/locks.ts';
+import { identifier, one, type Queryable, rows } from '../../postgres/sql.ts';
+import { fence, outwaitWriters } from '../../postgres/writers.ts';
+import { commentSql, editNotes, OWN_COMMENT, readNotes } from '../notes.ts';
+import {
+  managedNames,
+  type Publication,
+  type PublicationNames,
+  publicationNames,
+  substituteName,
+  triggerName,
+} from './names.ts';
 
-interface Existing {
+export interface ExistingPublication {
   name: string;
+  owner: string;
+  /** Whether this role has its owner's rights. */
   owned: boolean;
   /** It has the options that `optionsSql` sets. */
   fitted: boolean;
   publishesUpdates: boolean;
+  /** Its comment is one of Hypertail's. */
+  marked: boolean;
+  /** That comment says that Hypertail made it. */
+  made: boolean;
 }
 
 const EXISTING = `
-  SELECT pubname AS name, pg_has_role(pubowner, 'USAGE') AS owned, pubupdate OR pubdelete AS "publishesUpdates",
-    pubviaroot AND coalesce(to_jsonb(p) ->> 'pubgencols', 's') = 's' AS fitted
-  FROM pg_publication p WHERE pubname = ANY ($1)`;
+  SELECT pubname AS name, pg_get_userbyid(pubowner) AS owner, pg_has_role(pubowner, 'USAGE') AS owned,
+    pubupdate OR pubdelete AS "publishesUpdates",
+    pubviaroot AND coalesce(to_jsonb(p) ->> 'pubgencols', 's') = 's' AS fitted,
+    comment LIKE '{"hypertail":%' AS marked, comment LIKE '{"hypertail":%"made":true%' AS made
+  FROM pg_publication p, coalesce(obj_description(p.oid, 'pg_publication'), '') AS comment WHERE pubname = ANY ($1)`;
 
-export async function findPublications(
-  db: Queryable,
-  names: PublicationNames,
-): Promise<Record<Publication, Existing | undefined>> {
-  const found = await rows<Existing>(db, EXISTING, [[names.main, names.inserts]]);
-  const find = (wanted: string) => found.find(({ name }) => name === wanted);
-  return { main: find(names.main), inserts: find(names.inserts) };
+export async function findPublications(db: Queryable, names: readonly string[]) {
+  return new Map((await rows<ExistingPublication>(db, EXISTING, [names])).map((found) => [found.name, found]));
 }
 
-const INSERTS_ONLY = "publish = 'insert, truncate'";
-
-const optionsSql = (server: Server): string =>
-  `publish_via_partition_root = true${server.version >= 180_000 ? ', publish_generated_columns = stored' : ''}`;
-
-export const createSql = (server: Server, names: PublicationNames, which: Publication): string =>
-  `CREATE PUBLICATION ${identifier(names[which])} WITH (${which === 'inserts' ? `${INSERTS_ONLY}, ` : ''}${optionsSql(server)})`;
+/** The SQL that version 1 printed left no mark. It made the publications and the trigger in one transaction. */
+const MADE_BY_PRINTED_SQL = `
+  SELECT coalesce(i.xmin = t.xmin, false) AS inserts,
+    coalesce(m.xmin = t.xmin AND m.oid::int8 + 1 = i.oid::int8, false) AS main
+  FROM (SELECT) AS always LEFT JOIN pg_publication m ON m.pubname = $1 LEFT JOIN pg_publication i ON i.pubname = $2
+    LEFT JOIN pg_event_trigger t ON evtname = $3`;
 
 /** timescaledb-event-streamer's users install this to let an ordinary role have the catalog published. */
 const CLASSIC_FUNCTION = `
@@ -48,52 +59,104 @@ const CLASSIC_FUNCTION = `
 const classicFunction = async (db: Queryable, server: Server) =>
   server.timescale && !server.superuser ? (await rows<{ name: string }>(db, CLASSIC_FUNCTION))[0]?.name : undefined;
 
+const mayCreate = async (db: Queryable, server: Server) => server.mayCreate || !!(await classicFunction(db, server));
+
+/**
+ * The names to use in this database, which are the same before and after the publications are created.
+ * `borrowed` is set for a role that may create no publication and was given the two usual ones to manage.
+ */
+export async function resolveNames(
+  db: Queryable,
+  server: Server,
+  configured: string,
+): Promise<{ names: PublicationNames; borrowed: boolean }> {
+  const usual = publicationNames(configured);
+  const substitutes = { main: substituteName(configured, 'main'), inserts: substituteName(configured, 'inserts') };
+  const found = await findPublications(db, [usual.main, usual.inserts, usual.state, ...Object.values(substitutes)]);
+  const values = [usual.main, usual.inserts, triggerName(usual)];
+  const printed = await one<Record<Publication, boolean>>(db, MADE_BY_PRINTED_SQL, values);
+  const isTaken = (which: Publication) => {
+    const existing = found.get(usual[which]);
+    if (found.has(substitutes[which])) return true;
+    if (!existing || printed[which]) return false;
+    // Version 1 also kept its comment on a main publication that it had not made.
+    return !(existing.made || (existing.marked && (which === 'inserts' || found.has(usual.state))));
+  };
+  const given = found.has(usual.main) && found.has(usual.inserts) && !found.has(usual.state);
+  if (given && !(await mayCreate(db, server))) return { names: usual, borrowed: isTaken('main') };
+  const pick = (which: Publication) => (isTaken(which) ? substitutes[which] : usual[which]);
+  return { names: { ...usual, main: pick('main'), inserts: pick('inserts') }, borrowed: false };
+}
+
+const INSERTS_ONLY = "publish = 'insert, truncate'";
+
+const optionsSql = (server: Server, which: Publication): string =>
+  `${which === 'inserts' ? `${INSERTS_ONLY}, ` : ''}publish_via_partition_root = true${
+    server.version >= 180_000 ? ', publish_generated_columns = stored' : ''
+  }`;
+
+export const createSql = (server: Server, name: string, which: Publication): string =>
+  `CREATE PUBLICATION ${identifier(name)} WITH (${optionsSql(server, which)})`;
+
+export const ownerSql = (name: string, role: string): string =>
+  `ALTER PUBLICATION ${identifier(name)} OWNER TO ${identifier(role)}`;
+
+/** The publications that every stream has, with what each would carry. */
+export const basicPublications = ({ main, inserts, state, catalog }: PublicationNames): [string, Publication][] => [
+  [main, 'main'],
+  [inserts, 'inserts'],
+  [state, 'inserts'],
+  [catalog, 'inserts'],
+];
+
 /** Throws when this role could not have or keep the publications. */
 export async function checkPublications(db: Queryable, server: Server, names: PublicationNames, create: boolean) {
-  const existing = await findPublications(db, names);
+  const existing = await findPublications(db, [names.configured, ...managedNames(names)]);
   const role = identifier(server.role);
   const refuse = (problem: string, remedy: string) =>
     new HypertailError(problem, { remedy, exitCode: EXIT.replication });
-  if (!existing.main && !create) {
+  if (!existing.has(names.configured) && !create) {
     throw refuse(
-      `The publication ${names.main} does not exist`,
+      `The publication ${names.configured} does not exist`,
       'Run `hypertail setup --apply`, or set postgresql.publication.create = true.',
     );
   }
-  if (existing.inserts?.publishesUpdates) {
+  if (existing.get(names.inserts)?.publishesUpdates) {
     throw refuse(
       `The publication ${names.inserts} publishes updates, but Hypertail needs that name for tables without a key`,
       'Rename it, or choose another postgresql.publication.name.',
     );
   }
-  for (const publication of [existing.main, existing.inserts]) {
-    if (!publication && !server.mayCreate && !(await classicFunction(db, server))) {
-      throw refuse(
-        `The role ${server.role} may not create publications`,
-        `Run: GRANT CREATE ON DATABASE ${identifier(server.database)} TO ${role}; or \`hypertail setup --apply\` as a superuser.`,
-      );
-    }
-    if (publication && !publication.owned) {
-      throw refuse(
-        `The role ${server.role} does not own the publication ${publication.name}`,
-        `Run: ALTER PUBLICATION ${identifier(publication.name)} OWNER TO ${role};`,
-      );
-    }
+  if (!(existing.has(names.main) && existing.has(names.inserts)) && !(await mayCreate(db, server))) {
+    throw refuse(
+      `The role ${server.role} may not create publications`,
+      `Run: GRANT CREATE ON DATABASE ${identifier(server.database)} TO ${role}; or \`hypertail setup --apply\` as a superuser.`,
+    );
+  }
+  const unowned = managedNames(names).filter((name) => existing.get(name)?.owned === false);
+  if (unowned.length > 0) {
+    throw refuse(
+      `The role ${server.role} does not own the publication ${unowned[0]}`,
+      unowned.length > 4
+        ? `Run \`hypertail setup --apply --role ${server.role}\` as a superuser.`
+        : `Run: ${unowned.map((name) => `${ownerSql(name, server.role)};`).join(' ')}`,
+    );
   }
   return existing;
 }
 
 const UNPUBLISHED_CATALOG = `
-  SELECT c.oid::regclass::text AS name FROM pg_class c LEFT JOIN pg_publication p ON pubname = $1
+  SELECT c.oid::regclass::text AS name FROM pg_class c
   WHERE relnamespace = to_regnamespace('${CATALOG_SCHEMA}') AND relname = ANY ($2) AND ($3 OR pg_has_role(relowner, 'USAGE'))
-    AND puballtables IS NOT TRUE AND EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indisprimary)
-    AND NOT EXISTS (SELECT FROM pg_publication_rel WHERE prrelid = c.oid AND prpubid = p.oid)`;
+    AND EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indisprimary)
+    AND NOT EXISTS (SELECT FROM pg_publication_rel JOIN pg_publication p ON p.oid = prpubid
+      WHERE prrelid = c.oid AND pubname = ANY ($1))`;
 
 /** Adds TimescaleDB's catalog, or what this role may of it. An update of the extension can take it out again. */
-export async function catalogSql(db: Queryable, { main }: PublicationNames, whoeverOwnsIt = true): Promise<string[]> {
-  const missing = await rows<{ name: string }>(db, UNPUBLISHED_CATALOG, [main, FOLLOWED_CATALOG, whoeverOwnsIt]);
-  const list = missing.map(({ name }) => name).join(', ');
-  return list ? [`ALTER PUBLICATION ${identifier(main)} ADD TABLE ${list}`] : [];
+export async function catalogSql(db: Queryable, names: PublicationNames, whoeverOwnsIt = true): Promise<string[]> {
+  const values = [[names.main, ...names.pool.main], FOLLOWED_CATALOG, whoeverOwnsIt];
+  const list = (await rows<{ name: string }>(db, UNPUBLISHED_CATALOG, values)).map(({ name }) => name).join(', ');
+  return list ? [`ALTER PUBLICATION ${identifier(names.main)} ADD TABLE ${list}`] : [];
 }
 
 export interface PublicationOptions {
@@ -104,62 +167,89 @@ export interface PublicationOptions {
 
 /** Resolves to whether it made the main publication. */
 export async function ensurePublications(
-  database: Database,
+  database: RetryingDatabase,
   server: Server,
   names: PublicationNames,
   { create, log, signal }: PublicationOptions,
 ): Promise<boolean> {
-  const made = await editNotes(database, names, async (notes, db) => {
+  const created = await editNotes(database, names, async (notes, db) => {
     const existing = await checkPublications(db, server, names, create);
-    if (existing.main) notes.mainFrom ??= notes.made ? null : 0n;
-    else {
-      const helper = await classicFunction(db, server);
-      if (helper) await callClassicFunction(db, helper, names.main, server);
-      else await db.query(createSql(server, names, 'main'));
-      notes.made = true;
-      log.info(`Created the publication ${names.main}`);
+    const wanted = (await mayCreate(db, server)) ? basicPublications(names) : [];
+    const missing = wanted.filter(([name]) => !existing.has(name));
+    for (const [name] of wanted)
+      if (existing.get(name)?.marked === false) await db.query(commentSql(name, OWN_COMMENT));
+    const owner = existing.get(names.inserts)?.owner;
+    for (const [name, which] of missing) {
+      await createPublication(db, server, name, which);
+      // A superuser's `setup` must leave the role that streams able to go on.
+      if (owner && server.superuser) await db.query(ownerSql(name, owner));
     }
-    if (!existing.main?.fitted)
-      await db.query(`ALTER PUBLICATION ${identifier(names.main)} SET (${optionsSql(server)})`);
-    if (!existing.inserts) {
-      await createInserts(db, server, names);
-      notes.insertsFrom = null;
-    }
-    for (const sql of await catalogSql(db, names, false)) await db.query(sql);
-    return !existing.main;
+    if (existing.get(names.main)?.fitted === false)
+      await db.query(`ALTER PUBLICATION ${identifier(names.main)} SET (${optionsSql(server, 'main')})`);
+    if (!existing.has(names.inserts)) notes.insertsFrom = null;
+    if (!existing.has(names.main)) notes.keyedFrom = null;
+    if (names.main !== names.configured) notes.mainFrom ??= 0n;
+    else if (!existing.has(names.main)) notes.made = true;
+    else notes.mainFrom ??= notes.made ? null : 0n;
+    return missing.map(([name]) => name);
   });
+  if (created.includes(names.main)) log.info(`Created the publication ${names.main}`);
+  await publishCatalog(database, names, log);
+  await recordFirstPositions(database, server, names, { log, ...(signal && { signal }) });
+  return created.includes(names.main);
+}
 
-  const { mainFrom, insertsFrom } = await readNotes(database, names);
-  if (mainFrom !== null && insertsFrom !== null) return made;
-  // Before PostgreSQL 18, decoding a row that was written before its stream's publication existed is an error.
-  let from = 0n;
-  if (server.version < 180_000) {
-    await outwaitWriters(database, null, {
-      ...(signal && { signal }),
-      onSlow: (writers) => log.info(`Waiting for older transactions to end: ${describeWriters(writers)}`),
+/** The catalog is polled where it is not in the stream, so a start does not wait for this. */
+async function publishCatalog(database: RetryingDatabase, names: PublicationNames, log: Logger): Promise<void> {
+  for (const sql of await catalogSql(database, names, false)) {
+    await database.once.query(sql).catch((error) => {
+      if (!lostRace(error)) throw error;
+      log.verbose(`TimescaleDB's catalog is locked, and is published at the next start`);
     });
-    from = await fence(database);
   }
+}
+
+/** Before PostgreSQL 18, decoding a row that was written before its stream's publication existed is an error. */
+async function recordFirstPositions(
+  database: RetryingDatabase,
+  server: Server,
+  names: PublicationNames,
+  options: Omit<PublicationOptions, 'create'>,
+): Promise<void> {
+  const { mainFrom, insertsFrom, keyedFrom } = await readNotes(database, names);
+  if (mainFrom !== null && insertsFrom !== null && (keyedFrom !== null || names.main === names.configured)) return;
+  await outwaitOlderWriters(database, server, options);
+  const from = server.version < 180_000 ? await fence(database) : 0n;
   await editNotes(database, names, (notes) => {
     notes.mainFrom ??= from;
     notes.insertsFrom ??= from;
+    notes.keyedFrom ??= from;
   });
-  return made;
+}
+
+export async function outwaitOlderWriters(
+  db: Queryable,
+  server: Server,
+  { log, signal }: Omit<PublicationOptions, 'create'>,
+): Promise<void> {
+  if (server.version >= 180_000) return;
+  await outwaitWriters(db, null, {
+    ...(signal && { signal }),
+    onSlow: (writers) => log.info(`Waiting for older transactions to end: ${describeHolders(writers)}`),
+  });
 }
 
 /** The classic tool's role may be unable to create a publication other than through its function. */
-async function createInserts(db: Queryable, server: Server, names: PublicationNames): Promise<void> {
-  const helper = server.mayCreate ? undefined : await classicFunction(db, server);
-  if (!helper) return void (await db.query(createSql(server, names, 'inserts')));
-  await callClassicFunction(db, helper, names.inserts, server);
-  const alter = `ALTER PUBLICATION ${identifier(names.inserts)}`;
-  await db.query(`${alter} DROP TABLE ${CATALOG_SCHEMA}.chunk, ${CATALOG_SCHEMA}.hypertable;
-    ${alter} SET (${INSERTS_ONLY}, ${optionsSql(server)})`);
-}
-
-/** It may not name the schemas of what it uses, and it does not quote the role's name. */
-async function callClassicFunction(db: Queryable, name: string, publication: string, { role }: Server) {
-  await db.query('SET LOCAL search_path = pg_catalog, public');
-  await db.query(`SELECT ${name}($1, $2)`, [publication, identifier(role)]);
-  await db.query('SET LOCAL search_path = pg_catalog');
+async function createPublication(db: Queryable, server: Server, name: string, which: Publication): Promise<void> {
+  const helper = which === 'main' || !server.mayCreate ? await classicFunction(db, server) : undefined;
+  if (helper) {
+    // The function may not name the schemas of what it uses, and it does not quote the role's name.
+    await db.query('SET LOCAL search_path = pg_catalog, public');
+    await db.query(`SELECT ${helper}($1, $2)`, [name, identifier(server.role)]);
+    await db.query('SET LOCAL search_path = pg_catalog');
+    const alter = `ALTER PUBLICATION ${identifier(name)}`;
+    if (which !== 'main') await db.query(`${alter} DROP TABLE ${CATALOG_SCHEMA}.chunk, ${CATALOG_SCHEMA}.hypertable`);
+    await db.query(`${alter} SET (${optionsSql(server, which)})`);
+  } else await db.query(createSql(server, name, which));
+  await db.query(commentSql(name, OWN_COMMENT));
 }

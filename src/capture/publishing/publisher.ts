@@ -1,26 +1,30 @@
+import { holdsRows } from '../../catalog/evidence.ts';
 import type { LiveTable } from '../../catalog/inventory.ts';
 import { displayName } from '../../catalog/table.ts';
 import { messageOf } from '../../errors.ts';
 import type { Logger } from '../../logger.ts';
 import type { Gap } from '../../ops/status.ts';
 import { isRefusal, lostRace } from '../../postgres/errors.ts';
-import { rows } from '../../postgres/sql.ts';
+import { describeHolders, type LockHolder } from '../../postgres/locks.ts';
 import { Turns } from '../../waiting.ts';
 import { levelOf } from '../gaps.ts';
 import type { Scope, Survey, View } from '../survey.ts';
-import { applySteps, BRIEF_LOCKS } from './apply.ts';
+import { applyEdits } from './apply.ts';
 import { auditBatches, lateDebts, mergeDebts, type Owed, recordDebts, resendCommand } from './late.ts';
-import { type BatchSupport, batchSupportOf, isBatchStep, planTable, type Step } from './plan.ts';
+import { type BatchSupport, batchSupportOf, editsFor, isBatchStep, planTable, type Step } from './plan.ts';
+import { reads } from './pool.ts';
 
 /** A published table cannot become a hypertable, so a new plain table is left alone until it has held rows this long. */
 export const SETTLE_MS = 2000;
 
-const HOLDING_ROWS = `
-  SELECT root FROM unnest($1::oid[]) AS root WHERE pg_relation_size(root) > 0`;
+/** A lock that is held for less than this is not worth a line in the log. */
+const QUIET_LOCK_MS = 1000;
 
 /** Keeps the selected tables and their chunks in the publications, and records a copy for each that comes late. */
 export class Publisher {
-  /** The roots of newly selected tables. The stream starts with their publication, so no copy is owed to this slot. */
+  /** The roots of the tables whose relations all count as `baseline` for now. */
+  readonly adopting = new Set<number>();
+  /** Relations of newly selected tables. The stream starts with their publication, so no copy is owed to this slot. */
   readonly baseline = new Set<number>();
   /** The steps that the last pass could not get a lock for. */
   blocked: Step[] = [];
@@ -32,6 +36,8 @@ export class Publisher {
   readonly #slot: string;
   readonly #log: Logger;
   readonly #holdingRowsSinceMs = new Map<number, number>();
+  /** When each relation was first found locked; Infinity once the log has said so. */
+  #lockedSinceMs = new Map<number, number>();
   /** Steps whose debts are stored. */
   readonly #recorded = new Set<number>();
   #merged: Owed[] = [];
@@ -62,7 +68,8 @@ export class Publisher {
 
   /** Stores the debts of late chunks. It takes no lock on them, so the stream can wait for it. */
   async owe(): Promise<void> {
-    await this.#owe(this.steps.filter(({ chunk }) => chunk));
+    const { membership } = this.#survey.view;
+    await this.#owe(this.steps.filter(({ chunk, relation }) => chunk || membership.isInUnreadPool(relation)));
   }
 
   /** Looks, and publishes what it can get the lock for. Resolves to the steps that were taken. */
@@ -78,16 +85,22 @@ export class Publisher {
 
   async #pass(only: (step: Step) => boolean): Promise<Step[]> {
     await this.#survey.refresh();
+    const { membership } = this.#survey.view;
     const steps = await this.#due(this.steps.filter(only));
     await this.#owe(steps);
     this.blocked = [];
     if (steps.length === 0) return [];
 
-    const { done, failed } = await applySteps(this.#scope.database, this.#scope.names, steps);
-    for (const { step, error } of failed) {
-      if (error) this.#refused(step, error);
-      else this.blocked.push(step);
+    const { database, names } = this.#scope;
+    const done: Step[] = [];
+    const locked = new Map<Step, LockHolder[]>();
+    for (const [{ step }, result] of await applyEdits(database.once, editsFor(steps, membership, names))) {
+      if (result.outcome === 'done') done.push(step);
+      else if (result.outcome === 'refused') this.#refused(step, result.error);
+      else locked.set(step, result.holders);
     }
+    this.blocked = [...locked.keys()];
+    this.#logLocked(locked);
     const lateChunks = new Set(steps.filter(({ late }) => late).map(({ chunk }) => chunk));
     for (const step of done) {
       if (isBatchStep(step) && !lateChunks.has(step.chunk)) await this.#audit(step);
@@ -95,7 +108,7 @@ export class Publisher {
     }
     for (const { relation } of done) {
       this.gaps.delete(`refused ${relation.oid}`);
-      for (const set of [this.#recorded, this.#holdingRowsSinceMs]) set.delete(relation.oid);
+      for (const set of [this.#recorded, this.#holdingRowsSinceMs, this.baseline]) set.delete(relation.oid);
     }
     if (done.length > 0) this.#log.verbose(`Published ${done.length} relations`);
     await this.#survey.refresh();
@@ -108,17 +121,18 @@ export class Publisher {
     const staysPlain = (table: LiveTable) =>
       table.partitions || (selection.tables.namesExactly(table) && !selection.hypertables.matches(table));
     const isNew = ({ late, chunk, table }: Step) =>
-      server.timescale && late && !chunk && !staysPlain(table) && !this.baseline.has(table.root.oid);
+      server.timescale &&
+      late &&
+      !chunk &&
+      !staysPlain(table) &&
+      !this.adopting.has(table.root.oid) &&
+      !this.baseline.has(table.root.oid);
     const unseen = steps.filter((step) => isNew(step) && !this.#holdingRowsSinceMs.has(step.relation.oid));
-    if (unseen.length > 0) {
-      const holding = await database
-        .transaction('BEGIN', async (db) => {
-          await db.query(BRIEF_LOCKS);
-          return rows<{ root: number }>(db, HOLDING_ROWS, [unseen.map(({ relation }) => relation.oid)]);
-        })
-        .catch((error) => (lostRace(error) ? [] : Promise.reject(error)));
-      for (const { root } of holding) this.#holdingRowsSinceMs.set(root, performance.now());
-    }
+    const holding = await holdsRows(
+      database.once,
+      unseen.map(({ relation }) => relation.oid),
+    );
+    for (const [root, holds] of holding) if (holds) this.#holdingRowsSinceMs.set(root, performance.now());
     const heldMs = ({ relation }: Step) => performance.now() - (this.#holdingRowsSinceMs.get(relation.oid) ?? Infinity);
     return steps.filter((step) => !isNew(step) || heldMs(step) >= SETTLE_MS);
   }
@@ -132,9 +146,11 @@ export class Publisher {
     const merged = [...this.#merged];
     if (late.length + merged.length === 0) return;
     const owed = lateDebts(view, late);
-    await recordDebts(this.#scope, [...owed, ...merged], (slot, { step }) =>
-      slot === this.#slot ? !(step && this.#isBaseline(step)) : Boolean(step),
-    );
+    await recordDebts(this.#scope, [...owed, ...merged], ({ name, pool }, { step }) => {
+      if (name === this.#slot) return !(step && this.#isBaseline(step));
+      const readsAll = view.membership.unreadPool.every((opened) => reads(pool, { opened }));
+      return step !== undefined && !(readsAll && view.membership.isInUnreadPool(step.relation));
+    });
     for (const { step, debt } of owed) {
       if (!step || this.#recorded.has(step.relation.oid)) continue;
       this.#recorded.add(step.relation.oid);
@@ -145,8 +161,8 @@ export class Publisher {
     this.#merged = this.#merged.filter((item) => !merged.includes(item));
   }
 
-  #isBaseline({ table }: Step): boolean {
-    return this.baseline.has(table.root.oid);
+  #isBaseline({ table, relation }: Step): boolean {
+    return this.adopting.has(table.root.oid) || this.baseline.has(relation.oid);
   }
 
   async #audit(step: Step): Promise<void> {
@@ -156,6 +172,18 @@ export class Publisher {
     );
     if (finding && 'debt' in finding) await recordDebts(this.#scope, [finding], () => true);
     else if (finding) this.gaps.set(`batches ${step.relation.oid}`, finding);
+  }
+
+  #logLocked(locked: ReadonlyMap<Step, LockHolder[]>): void {
+    const nowMs = performance.now();
+    const since = ({ relation }: Step) => this.#lockedSinceMs.get(relation.oid) ?? nowMs;
+    const due = [...locked].filter(([step]) => nowMs - since(step) >= QUIET_LOCK_MS);
+    this.#lockedSinceMs = new Map([...locked.keys()].map((step) => [step.relation.oid, since(step)]));
+    for (const [{ relation }] of due) this.#lockedSinceMs.set(relation.oid, Infinity);
+    if (!due[0]) return;
+    const what = displayName(due[0][0].relation) + (due.length > 1 ? ` and ${due.length - 1} more relations` : '');
+    const holders = describeHolders(due.flatMap(([, some]) => some));
+    this.#log.warn(`Publishing ${what} waits for a lock that ${holders} holds. The stream goes on meanwhile.`);
   }
 
   #refused(step: Step, error: unknown): void {

@@ -1,30 +1,87 @@
-import { lostRace } from '../../postgres/errors.ts';
-import { identifier, qualified } from '../../postgres/sql.ts';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { LiveTable } from '../../catalog/inventory.ts';
+import { displayName } from '../../catalog/table.ts';
+import type { Logger } from '../../logger.ts';
+import { lockRetryMs } from '../../postgres/lock-retry.ts';
+import { describeHolders } from '../../postgres/locks.ts';
+import { type Queryable, rows } from '../../postgres/sql.ts';
 import { type Patterns, Selection } from '../selection.ts';
-import { type Scope, viewOf } from '../survey.ts';
-import { BRIEF_LOCKS } from './apply.ts';
+import { type Scope, type View, viewOf } from '../survey.ts';
+import { applyEdits, type PublicationEdit } from './apply.ts';
+import { publishesSchemas } from './membership.ts';
+import { managedNames } from './names.ts';
 
-const RELATIONS_PER_STATEMENT = 250;
+/** Those of these relations whose updates or deletes some publication carries that is not one of these of Hypertail's. */
+export async function publishedByOthers(
+  db: Queryable,
+  { server, names }: Pick<Scope, 'server' | 'names'>,
+  relations: readonly number[],
+): Promise<Set<number>> {
+  const bySchema = 'OR EXISTS (SELECT FROM pg_publication_namespace WHERE pnpubid = p.oid AND pnnspid = relnamespace)';
+  const sql = `
+    SELECT c.oid FROM pg_class c, pg_publication p
+    WHERE c.oid = ANY ($1::oid[]) AND pubname <> ALL ($2) AND (pubupdate OR pubdelete)
+      AND (puballtables OR EXISTS (SELECT FROM pg_publication_rel WHERE prpubid = p.oid AND prrelid = c.oid)
+        ${publishesSchemas(server) ? bySchema : ''})`;
+  return new Set((await rows<{ oid: number }>(db, sql, [relations, managedNames(names)])).map(({ oid }) => oid));
+}
 
-/** Takes the tables out of the publications that `former` selected and no slot selects any more. */
+/** A compressed relation also gets back the replica identity that it had before Hypertail published it. */
+async function editsFor(scope: Scope, { membership }: View, tables: readonly LiveTable[]): Promise<PublicationEdit[]> {
+  const compressed = tables.flatMap(({ chunks }) => chunks.flatMap((chunk) => chunk.compressed ?? []));
+  const full = compressed.filter(
+    (relation) => relation.identity === 'full' && membership.listingsOf(relation, 'main')[0],
+  );
+  const needed = await publishedByOthers(
+    scope.database,
+    scope,
+    full.map(({ oid }) => oid),
+  );
+  const reset = new Set(full.filter(({ oid }) => !needed.has(oid)));
+  return [...tables.flatMap(({ root, chunks }) => [root, ...chunks]), ...compressed]
+    .map((relation): PublicationEdit => {
+      const identity = reset.has(relation) ? 'DEFAULT' : null;
+      return { relation, addTo: null, dropFrom: membership.listingsOf(relation), identity };
+    })
+    .filter(({ dropFrom }) => dropFrom.length > 0);
+}
+
+/**
+ * Takes the tables out of the publications that `former` selected and no slot selects any more. One that is locked
+ * stays, which costs only the decoding of rows that are then ignored.
+ */
 export async function unpublishFormer(scope: Scope, former: Patterns): Promise<void> {
-  const { selected, membership, notes } = await viewOf({ ...scope, selection: new Selection(former) });
-  const current = notes.slots.flatMap(({ selection }) => (selection ? [new Selection(selection)] : []));
-  const relations = [...selected.values()]
-    .filter((table) => table.owned && !current.some((selection) => selection.has(table.kind, table)))
-    .flatMap(({ root, chunks }) => [
-      root,
-      ...chunks.flatMap((chunk) => [chunk, ...(chunk.compressed ? [chunk.compressed] : [])]),
-    ]);
-  for (const publication of ['main', 'inserts'] as const) {
-    const listed = membership.everything ? [] : relations.filter((relation) => membership.lists(publication, relation));
-    while (listed.length > 0) {
-      const list = listed.splice(0, RELATIONS_PER_STATEMENT).map((relation) => `ONLY ${qualified(relation)}`);
-      const sql = `${BRIEF_LOCKS}; ALTER PUBLICATION ${identifier(scope.names[publication])} DROP TABLE ${list.join(', ')}`;
-      // One that stays costs only the decoding of rows that are then ignored.
-      await scope.database
-        .transaction('BEGIN', (db) => db.query(sql))
-        .catch((error) => lostRace(error) || Promise.reject(error));
-    }
+  const view = await viewOf({ ...scope, selection: new Selection(former) });
+  const current = view.notes.slots.flatMap(({ selection }) => (selection ? [new Selection(selection)] : []));
+  const tables = [...view.selected.values()].filter(
+    (table) => table.owned && !current.some((selection) => selection.has(table.kind, table)),
+  );
+  await applyEdits(scope.database.once, await editsFor(scope, view, tables));
+}
+
+const EVERY_HYPERTABLE = { hypertables: { includes: ['*.*'], excludes: [] }, tables: { includes: [], excludes: [] } };
+
+/** Gives every published compressed relation its replica identity back, which dropping the publications would not. */
+export async function releaseCompressedRelations(scope: Scope, log: Logger): Promise<number> {
+  let released = 0;
+  for (let attempt = 1; ; attempt++) {
+    const view = await viewOf({ ...scope, selection: new Selection(EVERY_HYPERTABLE) });
+    const edits = await editsFor(
+      scope,
+      view,
+      [...view.selected.values()].filter(({ owned }) => owned),
+    );
+    const results = [
+      ...(await applyEdits(
+        scope.database.once,
+        edits.filter(({ identity }) => identity),
+      )),
+    ];
+    released += results.filter(([, { outcome }]) => outcome === 'done').length;
+    const [edit, result] = results.find(([, { outcome }]) => outcome === 'postponed') ?? [];
+    if (!edit || result?.outcome !== 'postponed') return released;
+    if (attempt === 3)
+      log.warn(`Waiting for a lock on ${displayName(edit.relation)}, which ${describeHolders(result.holders)} holds`);
+    await sleep(lockRetryMs(attempt));
   }
 }

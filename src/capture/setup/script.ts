@@ -1,43 +1,107 @@
 /** The one-time SQL for the complete level. It picks the lightest means that the server has. */
 import type { LiveTable } from '../../catalog/inventory.ts';
-import { identifier, qualified } from '../../postgres/sql.ts';
+import { LOCK_TIMEOUT_MS } from '../../postgres/side-channel.ts';
+import { doBlock, identifier, literal, type Queryable, qualified, rows } from '../../postgres/sql.ts';
+import { commentSql, OWN_COMMENT } from '../notes.ts';
 import { publishesSchemas } from '../publishing/membership.ts';
-import { triggerName } from '../publishing/names.ts';
-import { catalogSql, createSql, findPublications } from '../publishing/publications.ts';
+import { managedNames, POOL_SIZE, triggerName } from '../publishing/names.ts';
+import { createPoolSql, openPoolSql, readPool } from '../publishing/pool.ts';
+import { basicPublications, createSql, findPublications, ownerSql } from '../publishing/publications.ts';
 import type { Scope, View } from '../survey.ts';
 import { triggerSql } from './trigger.ts';
-import { recordSettingsSql, settingsMade } from './undo.ts';
+import { emptyRecord, readSetupRecords, recordSql, SETUP_VERSION, type SetupRecord } from './undo.ts';
 
 export interface SetupChoices {
   replicaIdentityFull: boolean;
   keyless: 'schema' | 'setting' | undefined;
+  /** The role that streams, when it is not the one that runs `setup`. */
+  role: string | undefined;
 }
 
 const CHUNK_SCHEMA = '_timescaledb_internal';
 const EVENT_TRIGGERS = 'timescaledb.enable_event_triggers';
 
-/** Statements in three parts: `hypertail run` takes care of the first itself where its role may. */
+/** The statements in the order of their transactions. */
 export interface Script {
+  /** `hypertail run` takes care of these itself where its role may. */
   publications: string[];
+  pool: string[];
+  /** Null when the whole pool is open. It has to wait for the transactions that are older than the pool. */
+  openPool: string | null;
   capture: string[];
   /** Each takes an exclusive lock, so each gets a transaction of its own. */
-  identities: string[];
+  identities: { table: LiveTable; sql: string }[];
+}
+
+/** The same statement, tried again with pauses until it gets its locks, so that no other session queues behind it. */
+export const retriedSql = (sql: string): string =>
+  doBlock(`
+BEGIN
+  SET LOCAL lock_timeout = '${LOCK_TIMEOUT_MS}ms';
+  LOOP
+    BEGIN
+      EXECUTE ${literal(sql)};
+      EXIT;
+    EXCEPTION WHEN lock_not_available THEN
+      PERFORM pg_sleep(1);
+    END;
+  END LOOP;
+END
+`);
+
+async function publicationScript({ database, server, names }: Scope, role: string | undefined) {
+  const all = managedNames(names);
+  const existing = await findPublications(database, all);
+  const owner = role ?? existing.get(names.inserts)?.owner ?? (server.superuser ? undefined : server.role);
+  const giveAway = (some: readonly string[]) =>
+    owner ? some.filter((name) => existing.get(name)?.owner !== owner).map((name) => ownerSql(name, owner)) : [];
+  const publications = basicPublications(names).flatMap(([name, which]) => [
+    ...(existing.has(name) ? [] : [createSql(server, name, which)]),
+    ...(existing.get(name)?.marked ? [] : [commentSql(name, OWN_COMMENT)]),
+  ]);
+  const isOpen = (await readPool(database, names)).length === 2 * POOL_SIZE;
+  return {
+    publications,
+    pool: [...createPoolSql(server, names, (name) => existing.has(name)), ...giveAway(all)],
+    openPool: isOpen ? null : openPoolSql(names),
+  };
+}
+
+const DATABASE_SETTING = `
+  SELECT substr(setting, length($1) + 2) AS value FROM pg_db_role_setting, pg_database d, unnest(setconfig) AS setting
+  WHERE d.oid = setdatabase AND datname = current_database() AND setrole = 0 AND split_part(setting, '=', 1) = $1`;
+
+const SET_TO_NOTHING = "SELECT oid FROM pg_class WHERE oid = ANY ($1::oid[]) AND relreplident = 'n'";
+
+/** What `teardown` needs to undo this run and the earlier ones. */
+async function nextRecord(db: Queryable, trigger: string, toFull: readonly LiveTable[], setsSetting: boolean) {
+  const made: SetupRecord = {
+    ...((await readSetupRecords(db)).get(trigger) ?? emptyRecord()),
+    hypertail: SETUP_VERSION,
+  };
+  const tables = toFull.map(({ root }) => root.oid);
+  const nothing = new Set((await rows<{ oid: number }>(db, SET_TO_NOTHING, [tables])).map(({ oid }) => oid));
+  made.identities = [
+    ...made.identities.filter(({ table }) => !tables.includes(table)),
+    ...tables.map((table) => ({ table, former: nothing.has(table) ? ('NOTHING' as const) : ('DEFAULT' as const) })),
+  ];
+  if (!setsSetting || made.settings.includes(EVENT_TRIGGERS)) return made;
+  const [former] = await rows<{ value: string }>(db, DATABASE_SETTING, [EVENT_TRIGGERS]);
+  made.settings.push(EVENT_TRIGGERS);
+  if (former) made.formerValues[EVENT_TRIGGERS] = former.value;
+  return made;
 }
 
 export async function setupScript(scope: Scope, view: View, choices: SetupChoices): Promise<Script> {
   const { database, server, names, selection } = scope;
-  const existing = await findPublications(database, names);
-  const missing = (['main', 'inserts'] as const).filter((which) => !existing[which]);
-  const publications = [
-    ...missing.map((which) => createSql(server, names, which)),
-    ...(await catalogSql(database, names)),
-  ];
-
   const tables = [...view.selected.values()];
   const toFull = choices.replicaIdentityFull
     ? tables.filter(({ root, partitions }) => root.identity === 'none' && !partitions)
     : [];
-  const identities = toFull.map(({ root }) => `ALTER TABLE ${qualified(root)} REPLICA IDENTITY FULL`);
+  const identities = toFull.map((table) => ({
+    table,
+    sql: `ALTER TABLE ${qualified(table.root)} REPLICA IDENTITY FULL`,
+  }));
 
   // Only a chunk with a constraint of its own fires event triggers, unless a setting makes every chunk do so.
   const silent = tables.filter(({ hypertable, constrained }) => hypertable && !constrained);
@@ -59,18 +123,16 @@ export async function setupScript(scope: Scope, view: View, choices: SetupChoice
     : [];
 
   const trigger = triggerName(names);
-  const settings = new Set((await settingsMade(database, trigger)) ?? []);
   const setsSetting = needsSetting && server.settings.enable_event_triggers !== 'on';
-  if (setsSetting) settings.add(EVENT_TRIGGERS);
   const capture = [
-    ...triggerSql(names),
-    recordSettingsSql(trigger, [...settings]),
+    ...triggerSql(server, names),
+    recordSql(trigger, await nextRecord(database, trigger, toFull, setsSetting)),
     ...added.map(
       (schema) => `ALTER PUBLICATION ${identifier(names.inserts)} ADD TABLES IN SCHEMA ${identifier(schema)}`,
     ),
     ...(setsSetting ? [`ALTER DATABASE ${identifier(server.database)} SET ${EVENT_TRIGGERS} = on`] : []),
   ];
-  return { publications, capture, identities };
+  return { ...(await publicationScript(scope, choices.role)), capture, identities };
 
   /** A table in a published schema cannot become a hypertable, so only a schema for chunks alone is published. */
   function isSafe(schema: string): boolean {

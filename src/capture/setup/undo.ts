@@ -1,40 +1,111 @@
+/** What `setup` changed besides its own objects, which is kept in the comment on its event trigger, and the way back. */
 import { z } from 'zod';
-import type { Server } from '../../catalog/server.ts';
 import { HypertailError } from '../../errors.ts';
+import type { Logger } from '../../logger.ts';
+import { retryWhileLocked } from '../../postgres/lock-retry.ts';
+import { relationLockHolders } from '../../postgres/locks.ts';
 import { identifier, literal, type Queryable, rows } from '../../postgres/sql.ts';
+import { triggerName } from '../publishing/names.ts';
+import { publishedByOthers } from '../publishing/unpublish.ts';
+import type { Scope } from '../survey.ts';
 import { functionName, SETUP_SCHEMA } from './trigger.ts';
 
-/** The database settings that `setup` made, kept in the comment on its event trigger. */
-const record = z.object({ hypertail: z.literal(1), settings: z.array(z.string().regex(/^timescaledb\.\w+$/)) });
+export const SETUP_VERSION = 2;
 
-const COMMENT = "SELECT obj_description(oid, 'pg_event_trigger') AS text FROM pg_event_trigger WHERE evtname = $1";
+const record = z.object({
+  /** The version of the trigger's function too. */
+  hypertail: z.int(),
+  settings: z.array(z.string().regex(/^timescaledb\.\w+$/)),
+  /** The values that the database had for those settings before, if any. */
+  formerValues: z.record(z.string(), z.string()).default({}),
+  /** The tables that were given REPLICA IDENTITY FULL, with what they had before. */
+  identities: z.array(z.object({ table: z.int(), former: z.enum(['DEFAULT', 'NOTHING']) })).default([]),
+});
+
+export type SetupRecord = z.output<typeof record>;
+
+export const emptyRecord = (): SetupRecord => record.parse({ hypertail: SETUP_VERSION, settings: [] });
+
+const TRIGGERS = `
+  SELECT evtname AS name, obj_description(t.oid, 'pg_event_trigger') AS text
+  FROM pg_event_trigger t JOIN pg_proc f ON f.oid = evtfoid
+  WHERE pronamespace = to_regnamespace('${SETUP_SCHEMA}') AND evtevent = 'ddl_command_end'`;
+
+function parseRecord(text: string | null): SetupRecord {
+  try {
+    return record.parse(JSON.parse(text ?? ''));
+  } catch {
+    return emptyRecord();
+  }
+}
+
+/** By the name of the trigger, for every configuration that has been set up in this database. */
+export async function readSetupRecords(db: Queryable): Promise<Map<string, SetupRecord>> {
+  const found = await rows<{ name: string; text: string | null }>(db, TRIGGERS);
+  return new Map(found.map(({ name, text }) => [name, parseRecord(text)]));
+}
+
+export const recordSql = (trigger: string, made: SetupRecord): string =>
+  `COMMENT ON EVENT TRIGGER ${identifier(trigger)} IS ${literal(JSON.stringify(made))}`;
+
+/** Throws when there is something to undo that this role may not. */
+export async function requireUndoRight({ database, server, names }: Scope): Promise<void> {
+  if (server.superuser || !(await readSetupRecords(database)).has(triggerName(names))) return;
+  throw new HypertailError(`Only a superuser can drop the event trigger ${triggerName(names)}`, {
+    remedy: 'Run `hypertail teardown` as one to remove it and the publications.',
+  });
+}
+
+const STILL_FULL = `
+  SELECT oid::regclass::text AS name, ARRAY(SELECT oid UNION SELECT inhrelid FROM pg_inherits WHERE inhparent = oid) AS relations
+  FROM pg_class WHERE oid = $1 AND relreplident = 'f'`;
+
+/** Runs while the trigger is still in place, which stops publishing the updates of each table that loses its identity. */
+export async function restoreIdentities(scope: Scope, log: Logger): Promise<string[]> {
+  const { database, names } = scope;
+  const lines: string[] = [];
+  for (const { table, former } of (await readSetupRecords(database)).get(triggerName(names))?.identities ?? []) {
+    const [found] = await rows<{ name: string; relations: number[] }>(database, STILL_FULL, [table]);
+    if (!found) continue;
+    const { name, relations } = found;
+    if ((await publishedByOthers(database, scope, relations)).size > 0) {
+      lines.push(`Kept REPLICA IDENTITY FULL on ${name}, whose updates another publication carries`);
+      continue;
+    }
+    const holders = () => relationLockHolders(database, relations, 'accessExclusive');
+    const restore = () => database.once.query(`ALTER TABLE ${name} REPLICA IDENTITY ${former}`);
+    await retryWhileLocked(restore, { what: name, holders, log });
+    lines.push(`Restored the replica identity of ${name}`);
+  }
+  return lines;
+}
 
 const SCHEMA_IN_USE = `SELECT FROM pg_depend WHERE refobjid = to_regnamespace('${SETUP_SCHEMA}') LIMIT 1`;
 
-/** Null when `setup` has not been run. */
-export async function settingsMade(db: Queryable, trigger: string): Promise<string[] | null> {
-  const [row] = await rows<{ text: string | null }>(db, COMMENT, [trigger]);
-  return row ? (record.safeParse(JSON.parse(row.text ?? 'null')).data?.settings ?? []) : null;
-}
-
-export const recordSettingsSql = (trigger: string, settings: readonly string[]): string =>
-  `COMMENT ON EVENT TRIGGER ${identifier(trigger)} IS ${literal(JSON.stringify({ hypertail: 1, settings }))}`;
-
-/** Removes the event trigger and the settings. Replica identities stay. Resolves to a line for each. */
-export async function undoSetup(db: Queryable, server: Server, trigger: string): Promise<string[]> {
-  const settings = await settingsMade(db, trigger);
-  if (!settings) return [];
-  if (!server.superuser) {
-    throw new HypertailError(`Only a superuser can drop the event trigger ${trigger}`, {
-      remedy: 'Run `hypertail teardown` as one to remove it and the publications.',
-    });
-  }
+/** Removes the event triggers and the settings. Resolves to a line for each. */
+export async function undoSetup(db: Queryable, { server, names }: Scope): Promise<string[]> {
+  const trigger = triggerName(names);
+  const records = await readSetupRecords(db);
+  const made = records.get(trigger);
+  if (!made) return [];
   await db.query(`DROP FUNCTION ${functionName(trigger)} CASCADE`);
   const lines = [`Dropped the event trigger ${trigger}`];
-  // The trigger of another publication may rely on the same settings.
-  if ((await db.query(SCHEMA_IN_USE)).rowCount)
-    return [...lines, ...settings.map((name) => `Kept the setting ${name}`)];
-  await db.query(`DROP SCHEMA ${SETUP_SCHEMA}`);
-  for (const name of settings) await db.query(`ALTER DATABASE ${identifier(server.database)} RESET ${name}`);
-  return [...lines, ...settings.map((name) => `Reset the setting ${name}`)];
+
+  // The trigger of another configuration may rely on the same settings, so the last one to go undoes them.
+  const [heir, theirs] = [...records].find(([name]) => name !== trigger) ?? [];
+  if (heir && theirs) {
+    const settings = [...made.settings, ...theirs.settings];
+    await db.query(
+      recordSql(heir, { ...theirs, settings, formerValues: { ...theirs.formerValues, ...made.formerValues } }),
+    );
+    return [...lines, ...made.settings.map((name) => `Kept the setting ${name}`)];
+  }
+  if (!(await db.query(SCHEMA_IN_USE)).rowCount) await db.query(`DROP SCHEMA ${SETUP_SCHEMA}`);
+  for (const name of new Set(made.settings)) {
+    const former = made.formerValues[name];
+    const change = former === undefined ? `RESET ${name}` : `SET ${name} = ${literal(former)}`;
+    await db.query(`ALTER DATABASE ${identifier(server.database)} ${change}`);
+    lines.push(`Reset the setting ${name}`);
+  }
+  return lines;
 }

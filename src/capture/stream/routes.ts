@@ -71,7 +71,7 @@ export class Routes {
     const batches = holdsBatches(relation);
     const { membership, selected } = this.#survey.view;
     const isLive = membership.catalogStreamed && (directory.chunkOf(relation)?.live || selected.has(relation.oid));
-    if (!isLive || !membership.placeOf({ ...relation, identity: 'none' }) || isLate()) await this.#survey.catchUp(xid);
+    if (!isLive || !membership.placeOf(relation) || isLate()) await this.#survey.catchUp(xid);
     // Its copy must be on record before its first row, or that row would be sent twice.
     if (isLate()) await this.#publisher.owe();
 

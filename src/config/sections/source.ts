@@ -14,7 +14,7 @@ export const postgresql = section({
   timeout: integer('Seconds of silence after which a connection counts as dead.', 30, 1, 3600),
   publication: section({
     name: text('The name of the main publication, and the start of the names of the others.', 'pg_ts_streamer'),
-    create: flag('Create publications that are missing.', true),
+    create: flag('Create that publication if it is missing. One that exists and is yours is never changed.', true),
     autodrop: optionalFlag(
       'Drop the publications at exit if this run made them and its slot goes too. On when absent.',
     ),

@@ -86,8 +86,7 @@ export async function stage(
     /** Waits, besides, until every chunk of these tables is published and no copy is owed. */
     async settle(...tables) {
       const settled = `
-        SELECT FROM pg_publication WHERE pubname = 'pg_ts_streamer'
-          AND NOT obj_description(oid, 'pg_publication')::jsonb @? '$.slots[*].debts[*]'
+        SELECT WHERE NOT EXISTS (SELECT FROM pg_publication WHERE obj_description(oid, 'pg_publication') LIKE '%"debts":[{%')
           AND NOT EXISTS (SELECT FROM pg_class c WHERE (c.oid = ANY ($1::regclass[]) OR c.oid IN (
               SELECT inhrelid FROM pg_inherits WHERE inhparent = ANY ($1::regclass[]))) AND NOT relispartition AND relkind <> 'v'
             AND c.oid NOT IN (SELECT prrelid FROM pg_publication_rel)
