@@ -19,10 +19,10 @@ export class Latch {
 }
 
 /** Runs one piece of work after another, whether or not the one before has failed. */
-export class Turns {
+export class SerialQueue {
   #last: Promise<unknown> = Promise.resolve();
 
-  take<T>(work: () => Promise<T>): Promise<T> {
+  run<T>(work: () => Promise<T>): Promise<T> {
     const result = this.#last.then(work);
     this.#last = result.catch(() => {});
     return result;
@@ -51,31 +51,31 @@ export async function within(ms: number, promise: Promise<unknown>): Promise<boo
   }
 }
 
-/** A pause in a loop that can be cut short. A ring while nobody waits cuts the next pause short. */
-export class Bell {
-  #rung = false;
-  #wake: (() => void) | null = null;
+/** A pause in a loop that can be cut short. A call of `wake` while nobody waits cuts the next pause short. */
+export class WakeableTimer {
+  #isWoken = false;
+  #onWake: (() => void) | null = null;
 
-  ring(): void {
-    this.#rung = true;
-    this.#wake?.();
+  wake(): void {
+    this.#isWoken = true;
+    this.#onWake?.();
   }
 
   async pause(ms: number, signal: AbortSignal): Promise<void> {
-    if (!this.#rung && !signal.aborted) {
+    if (!this.#isWoken && !signal.aborted) {
       await new Promise<void>((resolve) => {
         const wake = () => {
           clearTimeout(timer);
           signal.removeEventListener('abort', wake);
-          this.#wake = null;
+          this.#onWake = null;
           resolve();
         };
         const timer = setTimeout(wake, ms);
         signal.addEventListener('abort', wake);
-        this.#wake = wake;
+        this.#onWake = wake;
       });
     }
-    this.#rung = false;
+    this.#isWoken = false;
   }
 }
 

@@ -2,6 +2,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { holdsRows } from '../catalog/evidence.ts';
 import type { LiveTable } from '../catalog/inventory.ts';
+import { Selection } from '../config/selection.ts';
 import type { Logger } from '../logger.ts';
 import { lockRetryMs } from '../postgres/lock-retry.ts';
 import { rows } from '../postgres/sql.ts';
@@ -11,7 +12,6 @@ import { lateDebts } from './publishing/late.ts';
 import type { Step } from './publishing/plan.ts';
 import { type Publisher, SETTLE_MS } from './publishing/publisher.ts';
 import { unpublishFormer } from './publishing/unpublish.ts';
-import { Selection } from './selection.ts';
 import type { Scope, Survey } from './survey.ts';
 
 export interface Adoption {

@@ -1,7 +1,7 @@
 /** Says, from evidence, how well each table is captured and what would mend the rest. */
 import type { LiveTable } from '../catalog/inventory.ts';
 import { type Server, timescaleFrom, writesMarkers } from '../catalog/server.ts';
-import { displayName } from '../catalog/table.ts';
+import { displayName } from '../change/table.ts';
 import type { Gap } from '../ops/status.ts';
 import { identifier, qualified } from '../postgres/sql.ts';
 import type { Membership } from './publishing/membership.ts';

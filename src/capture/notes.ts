@@ -5,6 +5,7 @@
 import { z } from 'zod';
 import { storedInteger, storedName, storedSource, storedSpan } from '../catalog/memory.ts';
 import type { Server } from '../catalog/server.ts';
+import { Selection, storedSelection } from '../config/selection.ts';
 import { HypertailError } from '../errors.ts';
 import { lostRace } from '../postgres/errors.ts';
 import { lockByName } from '../postgres/locks.ts';
@@ -12,7 +13,6 @@ import type { Database } from '../postgres/side-channel.ts';
 import { identifier, literal, type Queryable, rows } from '../postgres/sql.ts';
 import { storedDebt } from './copying/debt.ts';
 import type { PublicationNames } from './publishing/names.ts';
-import { Selection, storedSelection } from './selection.ts';
 
 const VERSION = 2;
 

@@ -8,15 +8,15 @@ import {
   NAMES_FINGERPRINT_SQL,
 } from '../catalog/inventory.ts';
 import type { Server } from '../catalog/server.ts';
+import { parseLsn } from '../change/lsn.ts';
+import type { Selection } from '../config/selection.ts';
 import { HypertailError } from '../errors.ts';
 import type { RetryingDatabase } from '../postgres/lock-retry.ts';
-import { parseLsn } from '../postgres/lsn.ts';
 import { one, type Queryable } from '../postgres/sql.ts';
 import { Visibility } from '../postgres/visibility.ts';
 import { NOTES_ROWS, type Notes, notesOf, readNotes } from './notes.ts';
 import { Membership } from './publishing/membership.ts';
 import type { PublicationNames } from './publishing/names.ts';
-import type { Selection } from './selection.ts';
 
 export interface Scope {
   database: RetryingDatabase;

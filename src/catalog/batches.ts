@@ -1,7 +1,8 @@
-/** Turns a compressed batch, as it came in the stream, back into its rows. */
+/** SerialQueue a compressed batch, as it came in the stream, back into its rows. */
+
+import { Tuple } from '../change/tuple.ts';
 import type { RelationMessage } from '../postgres/pgoutput.ts';
 import { one, type Queryable } from '../postgres/sql.ts';
-import { Tuple } from '../postgres/tuple.ts';
 import { BATCH_COUNT_COLUMN } from './catalog-rows.ts';
 import type { Details, LiveColumn } from './shapes.ts';
 

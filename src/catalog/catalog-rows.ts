@@ -1,6 +1,7 @@
 /** Reads changes to TimescaleDB's catalog as they come in the stream. Columns are found by name, in any layout. */
+
+import type { QualifiedName } from '../change/table.ts';
 import type { RelationMessage, RowMessage } from '../postgres/pgoutput.ts';
-import type { QualifiedName } from './table.ts';
 import type { Span } from './time.ts';
 
 /** The tables worth publishing. `hypertable` and `chunk` are enough to route every row. */

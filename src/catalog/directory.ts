@@ -1,7 +1,7 @@
+import type { QualifiedName, TableKind } from '../change/table.ts';
 import { parseChunkName } from './catalog-rows.ts';
 import type { LiveChunk, LiveTable } from './inventory.ts';
 import { NameHistory, nameKey } from './names.ts';
-import type { QualifiedName, TableKind } from './table.ts';
 import type { Span, TimeType } from './time.ts';
 
 /** A table as the stream knows it: it may since have been renamed or dropped. */

@@ -1,7 +1,8 @@
 /** Reads the tables and chunks that exist now, from either layout of TimescaleDB's catalog. */
+
+import type { QualifiedName, TableKind } from '../change/table.ts';
 import { one, type Queryable, rows } from '../postgres/sql.ts';
 import { CATALOG_SCHEMA, hasColumn, type Server } from './server.ts';
-import type { QualifiedName, TableKind } from './table.ts';
 import { type Span, TIME_TYPES, type TimeType } from './time.ts';
 
 /** With `none`, publishing a relation's updates and deletes would make them fail. */

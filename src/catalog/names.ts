@@ -1,5 +1,5 @@
+import type { QualifiedName } from '../change/table.ts';
 import { precedes } from '../postgres/visibility.ts';
-import type { QualifiedName } from './table.ts';
 
 export interface NameEntry extends QualifiedName {
   /** Holds for transactions that commit at or after this position. */

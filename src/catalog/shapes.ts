@@ -1,10 +1,10 @@
+import type { Column, PgType, QualifiedName, Table } from '../change/table.ts';
+import type { Tuple, Value } from '../change/tuple.ts';
 import type { RelationMessage, WireColumn } from '../postgres/pgoutput.ts';
 import { one, type Queryable } from '../postgres/sql.ts';
-import type { Tuple, Value } from '../postgres/tuple.ts';
 import { Visibility } from '../postgres/visibility.ts';
 import type { Source } from './directory.ts';
 import type { Server } from './server.ts';
-import type { Column, PgType, QualifiedName, Table } from './table.ts';
 import { loadTypes, unknownType } from './types.ts';
 
 export interface LiveColumn extends Omit<WireColumn, 'key'> {

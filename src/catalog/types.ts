@@ -1,5 +1,5 @@
+import type { PgType } from '../change/table.ts';
 import { type Queryable, rows } from '../postgres/sql.ts';
-import type { PgType } from './table.ts';
 
 interface TypeRow {
   oid: number;

@@ -3,10 +3,10 @@ import { batchSupportOf } from '../capture/publishing/plan.ts';
 import { checkPublications } from '../capture/publishing/publications.ts';
 import { type Scope, Survey, type View } from '../capture/survey.ts';
 import { Shapes } from '../catalog/shapes.ts';
-import { displayName } from '../catalog/table.ts';
+import { displayName } from '../change/table.ts';
+import { createDestination } from '../destination/index.ts';
 import { explain, HypertailError } from '../errors.ts';
 import { checkSlot, standingOf } from '../pipeline/claim.ts';
-import { createOutputs } from '../pipeline/outputs.ts';
 import { requireReplicationRight, requireServer } from '../pipeline/requirements.ts';
 import { type Connected, requireSelection, type Setting, withDatabase } from '../pipeline/setting.ts';
 import { validateTables } from '../pipeline/validation.ts';
@@ -26,7 +26,7 @@ const SLOTS_FREE = `
 /** Reports whether `run` would work and what it would miss. It changes nothing. */
 export async function check(setting: Setting): Promise<Verdict> {
   requireSelection(setting);
-  const { format, sink } = await createOutputs(setting, true);
+  const destination = await createDestination(setting.config, { ...setting, readOnly: true });
   const lines: string[] = [];
   let exitCode = 0;
   const step = async (subject: string, work: () => string | Promise<string>) => {
@@ -56,13 +56,13 @@ export async function check(setting: Setting): Promise<Verdict> {
     const view = await survey.refresh();
     for (const warning of setupWarnings(view.membership)) lines.push(`warning setup: ${warning}`);
     await step('format', async () => {
-      await validateTables(format, scope, survey, new Shapes(database, server));
+      await validateTables(destination, scope, survey, new Shapes(database, server));
       return setting.config.sink.format;
     });
     return reportTables(scope, view);
   });
   await step('sink', async () => {
-    await sink.open(new AbortController().signal).finally(() => sink.close());
+    await destination.open(new AbortController().signal).finally(() => destination.close());
     return setting.config.sink.type;
   });
   return { text: [lines.join('\n'), tables].filter(Boolean).join('\n\n'), exitCode };

@@ -1,8 +1,7 @@
 import { setFlagsFromString } from 'node:v8';
+import { createDestination } from '../destination/index.ts';
 import { explain } from '../errors.ts';
 import { startOpsServer } from '../ops/server.ts';
-import { Delivery } from '../pipeline/delivery.ts';
-import { createOutputs } from '../pipeline/outputs.ts';
 import { requireSelection, type Setting, withDatabase } from '../pipeline/setting.ts';
 import { Streamer } from '../pipeline/streamer.ts';
 import { within } from '../waiting.ts';
@@ -29,11 +28,10 @@ export async function run(setting: Setting): Promise<void> {
     }
   });
   requireSelection(setting);
-  const { format, sink } = await createOutputs(setting, false);
-  const delivery = new Delivery(sink, config.sink, log.named('EventEmitter'));
-  const streamer = new Streamer(setting, format, delivery);
+  const destination = await createDestination(config, { ...setting, readOnly: false });
+  const streamer = new Streamer(setting, destination);
   const ops = await startOpsServer({ config, log, status: () => streamer.status() });
-  delivery.onLatency = ops.observeSinkLatency;
+  destination.onLatency(ops.observeSinkLatency);
   if (setting.temporary) {
     log.warn(
       'The slot is temporary, so changes made while Hypertail is stopped are not captured. Set postgresql.replicationslot.name.',
@@ -42,7 +40,7 @@ export async function run(setting: Setting): Promise<void> {
   try {
     await Promise.race([streamer.run(stop.signal).finally(() => dropOwn(setting, streamer)), overdue]);
   } finally {
-    await within(500, Promise.all([delivery.close(), ops.close()]));
+    await within(500, Promise.all([destination.close(), ops.close()]));
   }
 }
 

@@ -11,7 +11,7 @@ import {
 import { Publisher } from '../capture/publishing/publisher.ts';
 import { retriedSql, type Script, type SetupChoices, setupScript } from '../capture/setup/script.ts';
 import { Survey, viewOf } from '../capture/survey.ts';
-import { displayName } from '../catalog/table.ts';
+import { displayName } from '../change/table.ts';
 import { HypertailError } from '../errors.ts';
 import { claimSlot, lineageOf, standingOf } from '../pipeline/claim.ts';
 import { requireServer } from '../pipeline/requirements.ts';

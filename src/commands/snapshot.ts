@@ -1,13 +1,13 @@
 import { hasTime, newDebt, piecesOf } from '../capture/copying/debt.ts';
 import { unreadable } from '../capture/gaps.ts';
 import { editNotes } from '../capture/notes.ts';
-import { Selection, switchesFor } from '../capture/selection.ts';
 import { type Scope, viewOf } from '../capture/survey.ts';
 import type { LiveTable } from '../catalog/inventory.ts';
 import { sameName } from '../catalog/names.ts';
-import { displayName } from '../catalog/table.ts';
 import { ALL_TIME, EARLIEST, instantOf, LATEST, type Span } from '../catalog/time.ts';
+import { displayName } from '../change/table.ts';
 import { parseTableName } from '../config/patterns.ts';
+import { Selection, switchesFor } from '../config/selection.ts';
 import { HypertailError } from '../errors.ts';
 import { forgetTemporary } from '../pipeline/claim.ts';
 import { randomId, type Setting, withDatabase } from '../pipeline/setting.ts';

@@ -1,8 +1,8 @@
 import { notesOf, readNotes } from '../capture/notes.ts';
+import { formatLsn } from '../change/lsn.ts';
 import { HypertailError } from '../errors.ts';
 import { describeProgress } from '../ops/progress.ts';
 import { type Setting, withDatabase } from '../pipeline/setting.ts';
-import { formatLsn } from '../postgres/lsn.ts';
 import { readSlot } from '../postgres/slot.ts';
 
 const UNITS = ['B', 'kB', 'MB', 'GB', 'TB'];

@@ -1,4 +1,4 @@
-import type { QualifiedName } from '../catalog/table.ts';
+import type { QualifiedName } from '../change/table.ts';
 import { HypertailError } from '../errors.ts';
 
 const ANY_ONE = Symbol('?');

@@ -1,6 +1,6 @@
 import type { ByteWriter } from '../bytes/writer.ts';
-import type { PgType } from '../catalog/table.ts';
-import type { Tuple } from '../postgres/tuple.ts';
+import type { PgType } from '../change/table.ts';
+import type { Tuple } from '../change/tuple.ts';
 import { quote } from './json.ts';
 import { copyBoolean, copyString, copyVerbatim, type Shortcut } from './shortcuts.ts';
 import { parseHstore } from './text/containers.ts';

@@ -1,7 +1,7 @@
 import { constants } from 'node:buffer';
 import { ByteWriter } from '../bytes/writer.ts';
-import type { Change } from '../capture/change.ts';
-import type { Table } from '../catalog/table.ts';
+import type { Change } from '../change/change.ts';
+import type { Table } from '../change/table.ts';
 import { HypertailError } from '../errors.ts';
 import type { Outgoing } from '../sinks/sink.ts';
 
@@ -16,7 +16,7 @@ export const MAX_EVENT_BYTES = constants.MAX_STRING_LENGTH;
 
 export const newJsonWriter = (): ByteWriter => new ByteWriter(MAX_EVENT_BYTES);
 
-/** Turns changes into what a sink sends. The same change always gives the same number of messages. */
+/** SerialQueue changes into what a sink sends. The same change always gives the same number of messages. */
 export interface Format {
   /**
    * Called before `encode`, for every change. Returns a promise only when the change needs I/O first, as to

@@ -1,10 +1,10 @@
-import type { ChunkChange, RowChange, TimeRange } from '../capture/change.ts';
-import { type Column, displayName, type PgType, type QualifiedName, type Table } from '../catalog/table.ts';
+import type { ChunkChange, RowChange, TimeRange } from '../change/change.ts';
+import { type Column, displayName, type PgType, type QualifiedName, type Table } from '../change/table.ts';
+import { NO_ROW, NO_TEXT, type Tuple, UNCHANGED } from '../change/tuple.ts';
 import type { Config } from '../config/schema.ts';
 import { HypertailError } from '../errors.ts';
 import { compileFilters, type Filters } from '../filter/filters.ts';
 import type { Logger } from '../logger.ts';
-import { NO_ROW, NO_TEXT, type Tuple, UNCHANGED } from '../postgres/tuple.ts';
 import { UnencodableError } from './format.ts';
 import { quote } from './json.ts';
 import { type Hidden, Rules, type TableRules } from './rules.ts';

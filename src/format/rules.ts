@@ -1,5 +1,5 @@
 import { createHmac } from 'node:crypto';
-import { displayName, type Table } from '../catalog/table.ts';
+import { displayName, type Table } from '../change/table.ts';
 import { TableSelector } from '../config/patterns.ts';
 import type { Config } from '../config/schema.ts';
 import { EXIT, HypertailError } from '../errors.ts';

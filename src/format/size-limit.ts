@@ -1,5 +1,5 @@
 import { PieceTooLongError } from '../bytes/writer.ts';
-import { displayName } from '../catalog/table.ts';
+import { displayName } from '../change/table.ts';
 import { type Format, MAX_EVENT_BYTES, UnencodableError } from './format.ts';
 
 const LIMIT_MIB = Math.round(MAX_EVENT_BYTES / 2 ** 20);

@@ -1,4 +1,4 @@
-import { displayName, type QualifiedName } from '../catalog/table.ts';
+import { displayName, type QualifiedName } from '../change/table.ts';
 import type { Config } from '../config/schema.ts';
 import { EXIT, HypertailError } from '../errors.ts';
 

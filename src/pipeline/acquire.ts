@@ -6,8 +6,8 @@ import { editNotes, noteChunkTable, ownNotes, type SlotNotes } from '../capture/
 import { type PoolPublication, readPool, withPool } from '../capture/publishing/pool.ts';
 import { ensurePublications, findPublications } from '../capture/publishing/publications.ts';
 import { type Reading, readingFrom } from '../capture/publishing/reading.ts';
+import { formatLsn, parseLsn } from '../change/lsn.ts';
 import { SQLSTATE, sqlState } from '../postgres/errors.ts';
-import { formatLsn, parseLsn } from '../postgres/lsn.ts';
 import { Replication } from '../postgres/replication.ts';
 import { readSlot } from '../postgres/slot.ts';
 import { one } from '../postgres/sql.ts';

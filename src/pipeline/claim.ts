@@ -10,9 +10,9 @@ import {
 } from '../capture/notes.ts';
 import { type PoolPublication, readPool, withPool } from '../capture/publishing/pool.ts';
 import type { Scope } from '../capture/survey.ts';
+import { formatLsn } from '../change/lsn.ts';
 import { EXIT, HypertailError } from '../errors.ts';
 import { describeHolders } from '../postgres/locks.ts';
-import { formatLsn } from '../postgres/lsn.ts';
 import type { Lineage } from '../postgres/replication.ts';
 import { createSlot, dropSlot, readSlot, type Slot } from '../postgres/slot.ts';
 import { one, type Queryable, rows } from '../postgres/sql.ts';

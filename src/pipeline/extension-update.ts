@@ -5,8 +5,8 @@
  */
 import { UNKNOWN_CHUNK_TABLE } from '../capture/notes.ts';
 import { CATALOG_SCHEMA } from '../catalog/server.ts';
+import { formatLsn, parseLsn } from '../change/lsn.ts';
 import { EXIT, HypertailError, messageOf } from '../errors.ts';
-import { formatLsn, parseLsn } from '../postgres/lsn.ts';
 import { identifier, literal, one, type Queryable } from '../postgres/sql.ts';
 
 /** The oid of the dropped table that the server could not decode a change to; null for any other failure. */

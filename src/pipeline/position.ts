@@ -2,9 +2,10 @@
  * A position names a message's place in the stream: `SYSTEM.TIMELINE/CURSOR`, where the cursor is the message's id.
  * A message that has no such place, as a copied row has none, gets the cursor before it and `~` with a unique suffix.
  */
+
+import { formatLsn, sortableLsn } from '../change/lsn.ts';
 import { HypertailError } from '../errors.ts';
 import type { Logger } from '../logger.ts';
-import { formatLsn, sortableLsn } from '../postgres/lsn.ts';
 import type { Lineage } from '../postgres/replication.ts';
 
 export const positionPrefix = ({ systemId, timeline }: Lineage): string => `${systemId}.${timeline}/`;

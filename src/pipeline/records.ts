@@ -7,7 +7,7 @@ import { remember } from '../catalog/memory.ts';
 import { HypertailError } from '../errors.ts';
 import type { SnapshotProgress } from '../ops/status.ts';
 import type { Lineage } from '../postgres/replication.ts';
-import { Turns } from '../waiting.ts';
+import { SerialQueue } from '../waiting.ts';
 import type { Setting } from './setting.ts';
 
 export interface RecordsOptions {
@@ -35,7 +35,7 @@ export class Records {
   /** The latest position in the state store. */
   position: bigint;
   readonly #options: RecordsOptions;
-  readonly #turns = new Turns();
+  readonly #queue = new SerialQueue();
   #stateRevision = -1;
   #memoryRevision = '';
   #memoryText = '';
@@ -50,7 +50,7 @@ export class Records {
 
   /** Stores all that is needed to start again from `position`, which may then be confirmed. */
   save(position = this.position): Promise<void> {
-    return this.#turns.take(() => this.#save(position > this.position ? position : this.position));
+    return this.#queue.run(() => this.#save(position > this.position ? position : this.position));
   }
 
   /** Called before rows are copied. */

@@ -1,23 +1,20 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { adoptSelection, type Snapshots } from '../capture/adoption.ts';
 import { editNotes, ownNotes } from '../capture/notes.ts';
-import type { Pending } from '../capture/outlet.ts';
 import { withPool } from '../capture/publishing/pool.ts';
+import { formatLsn } from '../change/lsn.ts';
+import type { Pending } from '../change/output.ts';
+import type { Destination, DestinationWriter } from '../destination/destination.ts';
 import { HypertailError } from '../errors.ts';
-import type { Format } from '../format/format.ts';
 import type { ProgressReporter } from '../ops/progress.ts';
 import { lockRetryMs } from '../postgres/lock-retry.ts';
 import { describeHolders, type LockHolder } from '../postgres/locks.ts';
-import { formatLsn } from '../postgres/lsn.ts';
 import type { WireMessage } from '../postgres/pgoutput.ts';
 import type { Replication } from '../postgres/replication.ts';
 import { fence, outwaitWriters } from '../postgres/writers.ts';
-import { Bell, Latch, unlessAborted, within } from '../waiting.ts';
+import { Latch, unlessAborted, WakeableTimer, within } from '../waiting.ts';
 import type { Acquired, Continuity } from './acquire.ts';
 import { assemble, type Parts } from './assembly.ts';
-import type { Counters } from './counters.ts';
-import type { Delivery } from './delivery.ts';
-import { Outbox } from './outbox.ts';
 import { cursorOf, positionPrefix } from './position.ts';
 import type { Connected, Setting } from './setting.ts';
 import { validateTables } from './validation.ts';
@@ -28,9 +25,7 @@ export interface SessionOptions {
   replication: Replication;
   acquired: Acquired;
   continuity: Continuity;
-  format: Format;
-  delivery: Delivery;
-  counters: Counters;
+  destination: Destination;
   reporter: ProgressReporter;
   warned: Set<string>;
   /** Asks for a clean stop. */
@@ -54,14 +49,14 @@ export class Session {
   /** From here on a stop has something to finish. */
   isStreaming = false;
   parts: Parts | null = null;
-  outbox: Outbox | null = null;
+  outbox: DestinationWriter | null = null;
   lookedAtMs = performance.now();
   readonly #options: SessionOptions;
   readonly #failure = new AbortController();
   /** Ends the loops beside the stream. */
   readonly #finish = new AbortController();
-  readonly #looking = new Bell();
-  readonly #confirming = new Bell();
+  readonly #looking = new WakeableTimer();
+  readonly #confirming = new WakeableTimer();
   /** Opens once the stream is held between two transactions, or at once. */
   readonly #held = new Latch();
   #holdAt: 'nowhere' | 'boundary' | 'here' = 'nowhere';
@@ -94,14 +89,14 @@ export class Session {
   }
 
   async #stream(): Promise<void> {
-    const { setting, scope, replication, acquired, continuity, format, stop } = this.#options;
+    const { setting, scope, replication, acquired, continuity, destination, stop } = this.#options;
     const starting = AbortSignal.any([stop, this.#failure.signal]);
     const outbox = await this.#openOutbox(starting);
     const parts = await assemble(setting, scope, acquired, {
-      outlet: outbox,
+      output: outbox,
       warned: this.#options.warned,
-      onNewRelation: () => this.#looking.ring(),
-      onProgress: () => this.#confirming.ring(),
+      onNewRelation: () => this.#looking.wake(),
+      onProgress: () => this.#confirming.wake(),
     });
     const { survey, publisher, shapes, copier, records, watch } = parts;
     this.parts = parts;
@@ -110,7 +105,7 @@ export class Session {
     await survey.refresh();
     await records.save();
     await this.#adoptPool(parts);
-    if (!continuity.streamed) await validateTables(format, scope, survey, shapes);
+    if (!continuity.streamed) await validateTables(destination, scope, survey, shapes);
     const adoption = { scope, survey, publisher, slot: setting.slot, log: setting.log, signal: starting };
     const added = await adoptSelection(adoption, acquired.own, this.#snapshots());
     continuity.streamed = true;
@@ -131,19 +126,19 @@ export class Session {
     return this.#stop(parts, outbox, loops, copying);
   }
 
-  async #openOutbox(starting: AbortSignal): Promise<Outbox> {
-    const { setting, acquired, continuity, format, delivery, counters } = this.#options;
+  async #openOutbox(starting: AbortSignal): Promise<DestinationWriter> {
+    const { setting, acquired, continuity, destination } = this.#options;
     const { own, history } = acquired;
-    const stored = await delivery.resume(starting);
+    const stored = await destination.resume(starting);
     // A new slot starts after all that the sink holds.
     const known = own.origin === null ? [stored, continuity.delivered, own.stoppedAfter] : [];
     const cursors = known.map((position) => cursorOf(position, history, setting.log));
-    return new Outbox({
-      ...{ format, delivery, counters, runId: own.runId, signal: this.#failure.signal },
+    return destination.createWriter({
+      ...{ runId: own.runId, signal: this.#failure.signal },
       skipThrough: cursors.sort().at(-1) ?? '',
       positionPrefix: positionPrefix(history),
       onFailure: (error) => this.#failure.abort(error),
-      onDelivered: () => this.#confirming.ring(),
+      onDelivered: () => this.#confirming.wake(),
     });
   }
 
@@ -235,7 +230,7 @@ export class Session {
     }
   }
 
-  async #keepConfirming(parts: Parts, outbox: Outbox): Promise<void> {
+  async #keepConfirming(parts: Parts, outbox: DestinationWriter): Promise<void> {
     const { signal } = this.#finish;
     const idleMs = IDLE_CONFIRM_EVERY_MS[this.#options.setting.config.statestorage.type];
     while (!signal.aborted) {
@@ -245,8 +240,8 @@ export class Session {
     }
   }
 
-  async #confirm({ records, ledger, survey, observations }: Parts, outbox: Outbox): Promise<void> {
-    await records.save(outbox.checkpoint.position);
+  async #confirm({ records, ledger, survey, observations }: Parts, outbox: DestinationWriter): Promise<void> {
+    await records.save(outbox.durablePosition);
     const { position } = records;
     this.#options.replication.confirm(position);
     ledger.confirmed(position);
@@ -254,15 +249,15 @@ export class Session {
     survey.directory.prune(position);
   }
 
-  async #keepBeating({ gate }: Parts, outbox: Outbox): Promise<void> {
+  async #keepBeating({ gate }: Parts, outbox: DestinationWriter): Promise<void> {
     const { setting, acquired } = this.#options;
     const { interval } = setting.config.sink.heartbeat;
     const { signal } = this.#finish;
-    const pause = new Bell();
+    const pause = new WakeableTimer();
     for (let beat = 1; interval > 0 && !signal.aborted; beat++) {
       const id = `heartbeat-${acquired.own.runId}-${beat}`;
       if (outbox.stalledMs < interval)
-        await outbox.interject({ op: 'heartbeat', id, lsn: gate.position, transaction: null });
+        await outbox.emitUnordered({ op: 'heartbeat', id, lsn: gate.position, transaction: null });
       await pause.pause(interval, signal);
     }
   }
@@ -270,13 +265,13 @@ export class Session {
   /** Delivers what is in flight, as far as time allows, and records exactly where that ended. */
   async #stop(
     parts: Parts,
-    outbox: Outbox,
+    outbox: DestinationWriter,
     loops: Promise<unknown>[],
     copying: Promise<unknown> | null,
   ): Promise<void> {
-    const { setting, scope, acquired, delivery } = this.#options;
+    const { setting, scope, acquired, destination } = this.#options;
     const { gate, capture, records, copier } = parts;
-    const patience = (ms: number) => (delivery.counts.available ? ms : 0);
+    const patience = (ms: number) => (destination.status.sink.available ? ms : 0);
     this.ready = false;
     this.#finish.abort();
     if (copying && !(await within(patience(STOP_MS.copy), copying))) await copier.abandon();

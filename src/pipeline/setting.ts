@@ -1,12 +1,12 @@
 import { randomBytes } from 'node:crypto';
 import { MAX_NAME_BYTES, managedNames, publicationNames } from '../capture/publishing/names.ts';
 import { resolveNames } from '../capture/publishing/publications.ts';
-import { Selection } from '../capture/selection.ts';
 import type { Scope } from '../capture/survey.ts';
 import { CATALOG_SCHEMA, describeServer } from '../catalog/server.ts';
 import { connectionAttempts } from '../config/connection.ts';
 import { parseTableName } from '../config/patterns.ts';
 import type { Config } from '../config/schema.ts';
+import { Selection } from '../config/selection.ts';
 import type { Environment } from '../config/settings.ts';
 import { HypertailError } from '../errors.ts';
 import type { Logger } from '../logger.ts';

@@ -1,15 +1,13 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { formatLsn } from '../change/lsn.ts';
+import type { Destination } from '../destination/destination.ts';
 import { explain, type HypertailError } from '../errors.ts';
-import type { Format } from '../format/format.ts';
 import { ProgressReporter } from '../ops/progress.ts';
 import type { Phase, Status } from '../ops/status.ts';
 import { isConnectionFailure, postgresFailure } from '../postgres/errors.ts';
-import { formatLsn } from '../postgres/lsn.ts';
 import { Replication } from '../postgres/replication.ts';
 import { backoffMs, unlessAborted } from '../waiting.ts';
 import { acquire, awaitTurn, type Continuity } from './acquire.ts';
-import { Counters } from './counters.ts';
-import type { Delivery } from './delivery.ts';
 import { undecodableTable } from './extension-update.ts';
 import { requireReplicationRight, requireServer } from './requirements.ts';
 import { Session } from './session.ts';
@@ -18,8 +16,6 @@ import { type Connected, type Setting, withDatabase } from './setting.ts';
 const REMIND_EVERY_MS = 60_000;
 /** After a stream has lasted this long, the back-off starts anew. */
 const STEADY_MS = 1000;
-/** Every sink but stdout gives a call up long before this. */
-const SINK_STUCK_MS = 15 * 60_000;
 
 /** Streams until it is stopped, connecting again as often as it takes. */
 export class Streamer {
@@ -33,9 +29,7 @@ export class Streamer {
     undecodable: null,
   };
   readonly #setting: Setting;
-  readonly #format: Format;
-  readonly #delivery: Delivery;
-  readonly #counters = new Counters();
+  readonly #destination: Destination;
   readonly #reporter: ProgressReporter;
   readonly #warned = new Set<string>();
   #phase: Phase = 'starting';
@@ -44,10 +38,9 @@ export class Streamer {
   /** Until the server and the sink have both been reached, a failure is taken for a wrong setting. */
   #established = false;
 
-  constructor(setting: Setting, format: Format, delivery: Delivery) {
+  constructor(setting: Setting, destination: Destination) {
     this.#setting = setting;
-    this.#format = format;
-    this.#delivery = delivery;
+    this.#destination = destination;
     this.#reporter = new ProgressReporter(setting.log.named('Snapshotter'));
   }
 
@@ -79,14 +72,15 @@ export class Streamer {
   }
 
   status(): Status {
-    const { config, slot: name } = this.#setting;
+    const { slot: name } = this.#setting;
+    const { isStuck, ...delivery } = this.#destination.status;
     const session = this.#session;
     const { watch, records } = session?.parts ?? {};
     const ready = session?.ready ?? false;
     return {
       phase: ready && this.#phase !== 'stopping' ? 'streaming' : this.#phase,
       ready,
-      stuck: this.#stuck(),
+      stuck: isStuck ? 'the sink has left a call unanswered' : this.#stuck(),
       slot: {
         name,
         confirmedLsn: records ? formatLsn(records.position) : null,
@@ -94,19 +88,15 @@ export class Streamer {
         retainedWalBytes: watch?.slot?.retainedWalBytes ?? null,
       },
       lagSeconds: session?.outbox?.lagSeconds ?? 0,
-      events: this.#counters.events,
-      transactions: this.#counters.transactions,
-      largestTransaction: this.#counters.largestTransaction,
+      ...delivery,
       reconnects: this.#reconnects,
-      sink: { type: config.sink.type, ...this.#delivery.counts },
       snapshots: watch?.progress ?? [],
       gaps: watch?.gaps ?? [],
     };
   }
 
   #stuck(): string | null {
-    const { sink, postgresql } = this.#setting.config;
-    if (sink.type !== 'stdout' && this.#delivery.silentMs > SINK_STUCK_MS) return 'the sink has left a call unanswered';
+    const { postgresql } = this.#setting.config;
     const idleMs = this.#session?.ready ? performance.now() - this.#session.lookedAtMs : 0;
     return idleMs > Math.max(300, 10 * postgresql.timeout) * 1000 ? 'the catalog is no longer being watched' : null;
   }
@@ -135,10 +125,10 @@ export class Streamer {
   async #stream(scope: Connected, stop: AbortSignal, signal: AbortSignal): Promise<void> {
     const setting = this.#setting;
     const { continuity } = this;
-    const delivery = this.#delivery;
+    const destination = this.#destination;
     requireServer(scope);
     requireReplicationRight(scope);
-    if (!this.#established) await delivery.open(signal);
+    if (!this.#established) await destination.open(signal);
     const onStandby = () => {
       if (this.#phase !== 'standby')
         setting.log.info(`Another instance has the slot ${setting.slot}; waiting as its standby`);
@@ -155,9 +145,7 @@ export class Streamer {
       const acquired = await acquire(acquisition, replication);
       if (this.#phase === 'standby') this.#phase = 'starting';
       this.#session = new Session({
-        ...{ setting, scope, replication, acquired, continuity, delivery, stop },
-        format: this.#format,
-        counters: this.#counters,
+        ...{ setting, scope, replication, acquired, continuity, destination, stop },
         reporter: this.#reporter,
         warned: this.#warned,
       });

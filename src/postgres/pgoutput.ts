@@ -1,9 +1,9 @@
 /** Decodes version 1 of https://www.postgresql.org/docs/current/protocol-logicalrep-message-formats.html */
 import { constants } from 'node:buffer';
 import type { Page } from '../bytes/page.ts';
+import { formatLsn } from '../change/lsn.ts';
+import { NO_TEXT, Tuple } from '../change/tuple.ts';
 import { HypertailError } from '../errors.ts';
-import { formatLsn } from './lsn.ts';
-import { NO_TEXT, Tuple } from './tuple.ts';
 
 export interface WireColumn {
   name: string;

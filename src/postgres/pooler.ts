@@ -1,6 +1,6 @@
 /** Recognises a connection pooler such as PgBouncer, and runs statements through one without changing its sessions. */
 import type pg from 'pg';
-import { Turns } from '../waiting.ts';
+import { SerialQueue } from '../waiting.ts';
 import { PoolerError, SQLSTATE, sqlState } from './errors.ts';
 import { type Settings, transactionSettings } from './session-settings.ts';
 import { inTransaction, type Queryable } from './sql.ts';
@@ -24,7 +24,7 @@ const STARTS_TRANSACTION = /^\s*(BEGIN|START TRANSACTION)\b/i;
 export class PooledStatements implements Queryable {
   readonly #client: pg.Client;
   readonly #settings: string;
-  readonly #turns = new Turns();
+  readonly #queue = new SerialQueue();
   #isInTransaction = false;
 
   private constructor(client: pg.Client, settings: string) {
@@ -55,7 +55,7 @@ export class PooledStatements implements Queryable {
   }
 
   query<R extends pg.QueryResultRow>(sql: string, values?: unknown[]): Promise<pg.QueryResult<R>> {
-    return this.#turns.take(async () => {
+    return this.#queue.run(async () => {
       try {
         return await this.#run<R>(sql, values);
       } catch (error) {

@@ -1,8 +1,8 @@
 import type pg from 'pg';
 import type { Page } from '../bytes/page.ts';
+import { NO_TEXT, Tuple } from '../change/tuple.ts';
 import { sever } from './connect.ts';
 import { divert } from './frames.ts';
-import { NO_TEXT, Tuple } from './tuple.ts';
 
 const DATA_ROW = 'D'.charCodeAt(0);
 

@@ -1,7 +1,19 @@
 /** The settings that Hypertail's statements rely on, and the two ways to apply them: to a session or to a transaction. */
 import type pg from 'pg';
 import { literal } from './sql.ts';
-import { SESSION_SETTINGS } from './tuple.ts';
+
+/** Pinned on every connection, so that a value's text does not depend on the server's or the role's settings. */
+export const SESSION_SETTINGS = {
+  client_encoding: 'UTF8',
+  DateStyle: 'ISO,YMD',
+  IntervalStyle: 'postgres',
+  TimeZone: 'UTC',
+  extra_float_digits: '3',
+  bytea_output: 'hex',
+  lc_monetary: 'C',
+  standard_conforming_strings: 'on',
+  search_path: 'pg_catalog',
+} as const;
 
 /** Values by the name of their setting. The value of `search_path` is the name of one schema, without quotes. */
 export type Settings = Record<string, string>;

@@ -1,6 +1,6 @@
 import type pg from 'pg';
 import { HypertailError } from '../errors.ts';
-import { Turns } from '../waiting.ts';
+import { SerialQueue } from '../waiting.ts';
 import { type Attempt, type Connection, openConnection, unanswered } from './connect.ts';
 import { SQLSTATE, sqlState } from './errors.ts';
 import { inTransaction, type Queryable } from './sql.ts';
@@ -22,7 +22,7 @@ export class SideChannel implements Database {
   readonly #timeoutMs: number;
   #connection: Connection;
   #connectedAtMs = performance.now();
-  readonly #turns = new Turns();
+  readonly #queue = new SerialQueue();
   #closed = false;
 
   private constructor(connection: Connection, timeoutMs: number) {
@@ -36,12 +36,12 @@ export class SideChannel implements Database {
   }
 
   query<R extends pg.QueryResultRow>(sql: string, values?: unknown[]): Promise<pg.QueryResult<R>> {
-    return this.#inTurn(() => this.#timed<R>(sql, values));
+    return this.#serially(() => this.#timed<R>(sql, values));
   }
 
   transaction<T>(begin: string, work: (db: Queryable) => Promise<T>): Promise<T> {
     const db: Queryable = { query: (sql, values) => this.#timed(sql, values) };
-    return this.#inTurn(() => inTransaction(db, begin, () => work(db)));
+    return this.#serially(() => inTransaction(db, begin, () => work(db)));
   }
 
   close(): void {
@@ -49,8 +49,8 @@ export class SideChannel implements Database {
     this.#connection.close();
   }
 
-  #inTurn<T>(work: () => Promise<T>): Promise<T> {
-    return this.#turns.take(() => this.#renewIfOld().then(work));
+  #serially<T>(work: () => Promise<T>): Promise<T> {
+    return this.#queue.run(() => this.#renewIfOld().then(work));
   }
 
   async #renewIfOld(): Promise<void> {

@@ -1,4 +1,4 @@
-import { parseLsn } from './lsn.ts';
+import { parseLsn } from '../change/lsn.ts';
 import { identifier, literal, type Queryable, rows } from './sql.ts';
 
 export interface Slot {

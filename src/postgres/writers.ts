@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { parseLsn } from '../change/lsn.ts';
 import { type LockHolder, OTHERS_LOCKS } from './locks.ts';
-import { parseLsn } from './lsn.ts';
 import { doBlock, one, type Queryable, rows } from './sql.ts';
 
 /** The prefix of Hypertail's own logical messages, which are never events. */

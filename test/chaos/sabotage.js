@@ -6,7 +6,7 @@ import { compiled } from '../support/program.js';
  * lets a position be confirmed as soon as that has been read.
  */
 export async function breakCheckpoint() {
-  const path = compiled('src/pipeline/checkpoint.js');
+  const path = compiled('src/destination/checkpoint.js');
   const { Checkpoint } = await import(path);
   if (!Checkpoint?.prototype.taken) throw new Error(`${path} has no Checkpoint.taken to break.`);
   appendFileSync(path, '\nCheckpoint.prototype.taken = () => {};\n');

@@ -2,8 +2,8 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { Page, Utf8 } from '../../src/bytes/page.ts';
 import { ByteWriter, PieceTooLongError } from '../../src/bytes/writer.ts';
+import { Tuple, UNCHANGED } from '../../src/change/tuple.ts';
 import { Splitter } from '../../src/postgres/frames.ts';
-import { Tuple, UNCHANGED } from '../../src/postgres/tuple.ts';
 import { crc32c, portableCrc32c } from '../../src/sinks/kafka/hashes.ts';
 
 const unit = fc.constantFrom('a', 'b', '"', '\x7f', '\x80', 'é', 'Ā', '世', '😀');

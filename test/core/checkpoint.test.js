@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
+import { Checkpoint } from '../../src/destination/checkpoint.ts';
 import { silentLogger } from '../../src/logger.ts';
-import { Checkpoint } from '../../src/pipeline/checkpoint.ts';
 import { cursorOf } from '../../src/pipeline/position.ts';
 
 test('the position is the latest that has no undelivered message before it', () => {

@@ -1,10 +1,10 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { configSchema } from '../../src/config/schema.ts';
+import { Counters } from '../../src/destination/counters.ts';
+import { Batcher } from '../../src/destination/messages/batcher.ts';
+import { Delivery } from '../../src/destination/messages/delivery.ts';
 import { silentLogger } from '../../src/logger.ts';
-import { Counters } from '../../src/pipeline/counters.ts';
-import { Delivery } from '../../src/pipeline/delivery.ts';
-import { Outbox } from '../../src/pipeline/outbox.ts';
 import { formatOf, insert, tableOf } from '../format/support/direct.js';
 
 const table = tableOf('t', { n: 'int4!', pad: 'text' }, { primaryKey: ['n'] });
@@ -22,7 +22,7 @@ async function throughSlowSink(settings, count) {
       }
     },
   };
-  const outbox = new Outbox({
+  const outbox = new Batcher({
     format: await formatOf({ format: 'debezium', ...settings }),
     delivery: new Delivery(sink, configSchema.parse({ sink: { type: 'stdout' } }).sink, silentLogger),
     counters: new Counters(),

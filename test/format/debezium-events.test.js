@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { UNCHANGED } from '../../src/postgres/tuple.ts';
+import { UNCHANGED } from '../../src/change/tuple.ts';
 import {
   builtIn,
   change,

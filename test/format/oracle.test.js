@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { loadTypes } from '../../src/catalog/types.ts';
-import { SESSION_SETTINGS } from '../../src/postgres/tuple.ts';
+import { SESSION_SETTINGS } from '../../src/postgres/session-settings.ts';
 import { postgres } from '../rig/index.js';
 import { formatOf, insert, tableOf } from './support/direct.js';
 import { CASES, FUNCTIONS, MODES } from './support/oracle.js';

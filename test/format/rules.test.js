@@ -1,6 +1,6 @@
 import { createHmac } from 'node:crypto';
 import { describe, expect, test } from 'vitest';
-import { UNCHANGED } from '../../src/postgres/tuple.ts';
+import { UNCHANGED } from '../../src/change/tuple.ts';
 import { builtIn, change, failureOf, formatOf, insert, remove, tableOf, update } from './support/direct.js';
 
 const COLUMNS = {

@@ -3,17 +3,17 @@ import { Gate } from '../../src/capture/copying/gate.ts';
 import { Ledger } from '../../src/capture/copying/ledger.ts';
 import { publicationNames } from '../../src/capture/publishing/names.ts';
 import { Publisher } from '../../src/capture/publishing/publisher.ts';
-import { Selection } from '../../src/capture/selection.ts';
 import { Capture } from '../../src/capture/stream/capture.ts';
 import { Observations } from '../../src/capture/stream/observations.ts';
 import { Survey } from '../../src/capture/survey.ts';
 import { describeServer } from '../../src/catalog/server.ts';
 import { Shapes } from '../../src/catalog/shapes.ts';
+import { parseLsn } from '../../src/change/lsn.ts';
 import { configSchema } from '../../src/config/schema.ts';
+import { Selection } from '../../src/config/selection.ts';
 import { newJsonWriter } from '../../src/format/format.ts';
 import { createFormat } from '../../src/format/index.ts';
 import { silentLogger as log } from '../../src/logger.ts';
-import { parseLsn } from '../../src/postgres/lsn.ts';
 import { decode } from '../../src/postgres/pgoutput.ts';
 import { summary } from '../e2e/support/replay.js';
 
@@ -51,7 +51,7 @@ export async function player(query) {
     shapes: new Shapes(database, scope.server),
     gate: new Gate(new Ledger(config, 'slot')),
     publisher: new Publisher(scope, survey, 'slot', log),
-    outlet: { emit: (change) => void format.encode(change, { messages, json }), reached() {} },
+    output: { emit: (change) => void format.encode(change, { messages, json }), reached() {} },
   });
   return async (wire) => {
     messages = [];

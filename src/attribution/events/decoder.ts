@@ -1,4 +1,4 @@
-import type { QualifiedName } from '../../catalog/table.ts';
+import type { QualifiedName } from '../../change/table.ts';
 import { parseTableName, TableSelector } from '../../config/patterns.ts';
 import { Topics } from '../../format/topics.ts';
 import { type AttributionConfig, configError } from '../config.ts';

@@ -1,4 +1,4 @@
-import { parseLsn, sortableLsn } from '../../postgres/lsn.ts';
+import { parseLsn, sortableLsn } from '../../change/lsn.ts';
 import type { Stamp } from '../model/version.ts';
 import { asText, asTime, isRow, member, parseJson, type Row } from './values.ts';
 

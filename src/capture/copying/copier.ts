@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Shapes } from '../../catalog/shapes.ts';
-import { displayName } from '../../catalog/table.ts';
+import type { ChangeOutput } from '../../change/output.ts';
+import { displayName } from '../../change/table.ts';
 import { messageOf } from '../../errors.ts';
 import type { Logger } from '../../logger.ts';
 import type { Attempt } from '../../postgres/connect.ts';
@@ -8,8 +9,7 @@ import { isRefusal, lostRace } from '../../postgres/errors.ts';
 import { one } from '../../postgres/sql.ts';
 import { Visibility } from '../../postgres/visibility.ts';
 import { fence } from '../../postgres/writers.ts';
-import { Bell, unlessAborted } from '../../waiting.ts';
-import type { Outlet } from '../outlet.ts';
+import { unlessAborted, WakeableTimer } from '../../waiting.ts';
 import type { Publisher } from '../publishing/publisher.ts';
 import type { Scope, Survey } from '../survey.ts';
 import { asResend, subtract } from './debt.ts';
@@ -28,7 +28,7 @@ export interface CopierOptions {
   shapes: Shapes;
   ledger: Ledger;
   gate: Gate;
-  outlet: Outlet;
+  output: ChangeOutput;
   batchSize: number;
   log: Logger;
   /** Stores the ledger, so that a restart knows which rows may have been sent. */
@@ -45,7 +45,7 @@ class GaveWay extends Error {}
 
 /** Pays the ledger's debts, a slice at a time. */
 export class Copier {
-  readonly bell = new Bell();
+  readonly timer = new WakeableTimer();
   readonly #options: CopierOptions;
   readonly #scheduler: Scheduler;
   readonly #abandoned = new AbortController();
@@ -85,7 +85,7 @@ export class Copier {
         else {
           const idle = ledger.open.length === 0;
           if (idle) this.#hangUp();
-          await this.bell.pause(idle ? 60_000 : 50, finish);
+          await this.timer.pause(idle ? 60_000 : 50, finish);
         }
       }
     } finally {
@@ -132,7 +132,7 @@ export class Copier {
   }
 
   async #copy(reader: Reader, slice: Slice, signal: AbortSignal): Promise<void> {
-    const { ledger, outlet, store, onSliceDone } = this.#options;
+    const { ledger, output, store, onSliceDone } = this.#options;
     const { debt, piece, alsoPays } = slice;
     await reader.lock(slice);
     const instalment = ledger.begin(debt, piece);
@@ -153,7 +153,7 @@ export class Copier {
     await reader.finish();
     for (const paid of [debt, ...alsoPays]) paid.chunksDone += slice.table.hypertable ? slice.chunks.length : 1;
     const { fence: position } = copy;
-    void outlet.durable().then(
+    void output.durable().then(
       () => {
         instalment.settlesAt = position;
         onSliceDone();
@@ -184,7 +184,7 @@ export class Copier {
   }
 
   async #send(reader: Reader, slice: Slice, copy: Copy, signal: AbortSignal): Promise<void> {
-    const { ledger, survey, shapes, outlet, batchSize } = this.#options;
+    const { ledger, survey, shapes, output, batchSize } = this.#options;
     const { debt } = slice;
     const waitedFromMs = performance.now();
     await unlessAborted(copy.turn.opened, signal);
@@ -193,7 +193,7 @@ export class Copier {
     const snapshots = ledger.open.filter(({ reason }) => reason === 'snapshot');
     const opening = this.#snapshotBegun ? 'first_in_data_collection' : 'first';
     const closing = snapshots.length > 0 ? 'last_in_data_collection' : 'last';
-    await sendSlice(reader, shapes, outlet, {
+    await sendSlice(reader, shapes, output, {
       slice,
       source: survey.directory.sourceFor(slice.table),
       lsn: copy.fence,
@@ -208,13 +208,13 @@ export class Copier {
 
   /** Aborts `work` if the sink stalls while the reader's locks keep a user's statement waiting. */
   async #watching(reader: Reader, signal: AbortSignal, work: (signal: AbortSignal) => Promise<void>): Promise<void> {
-    const { outlet, scope } = this.#options;
+    const { output, scope } = this.#options;
     const watched = new AbortController();
     const abort = () => watched.abort(signal.reason);
     signal.addEventListener('abort', abort);
     const timer = setInterval(async () => {
       const blocks =
-        outlet.stalledMs >= STALLED_MS && (await reader.isBlockingOthers(scope.database).catch(() => false));
+        output.stalledMs >= STALLED_MS && (await reader.isBlockingOthers(scope.database).catch(() => false));
       if (blocks) watched.abort(new GaveWay('the sink is slow, and a statement waits for its locks'));
     }, 1000);
     try {

@@ -1,10 +1,10 @@
 import type { Chunk } from '../../catalog/directory.ts';
 import { instantOf } from '../../catalog/time.ts';
-import { NO_ROW, type Tuple } from '../../postgres/tuple.ts';
+import type { Change, RowChange } from '../../change/change.ts';
+import type { Pending } from '../../change/output.ts';
+import { NO_ROW, type Tuple } from '../../change/tuple.ts';
 import type { Visibility } from '../../postgres/visibility.ts';
 import { Latch } from '../../waiting.ts';
-import type { Change, RowChange } from '../change.ts';
-import type { Pending } from '../outlet.ts';
 import type { Piece } from './debt.ts';
 import type { Ledger } from './ledger.ts';
 

@@ -1,7 +1,7 @@
 import type { LiveTable } from '../../catalog/inventory.ts';
 import type { Config } from '../../config/schema.ts';
+import { switchesFor } from '../../config/selection.ts';
 import { notesOf, type SlotNotes } from '../notes.ts';
-import { switchesFor } from '../selection.ts';
 import type { View } from '../survey.ts';
 import { asResend, type Debt, type Piece, subtract } from './debt.ts';
 

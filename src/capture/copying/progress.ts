@@ -1,4 +1,4 @@
-import { displayName } from '../../catalog/table.ts';
+import { displayName } from '../../change/table.ts';
 import type { SnapshotProgress } from '../../ops/status.ts';
 import type { View } from '../survey.ts';
 import { chunksIn, type Debt } from './debt.ts';

@@ -1,4 +1,4 @@
-import { displayName } from '../../catalog/table.ts';
+import { displayName } from '../../change/table.ts';
 import type { Logger } from '../../logger.ts';
 import { describeHolders } from '../../postgres/locks.ts';
 import { openWriters, stillOpen, type Writer } from '../../postgres/writers.ts';

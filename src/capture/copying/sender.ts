@@ -2,11 +2,12 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { Source } from '../../catalog/directory.ts';
 import type { LiveChunk } from '../../catalog/inventory.ts';
 import type { Shapes } from '../../catalog/shapes.ts';
+import type { RowChange, SnapshotMark } from '../../change/change.ts';
+import { idPrefix } from '../../change/ids.ts';
+import type { ChangeOutput } from '../../change/output.ts';
+import type { Tuple } from '../../change/tuple.ts';
 import { selectRows } from '../../postgres/select-rows.ts';
-import type { Tuple } from '../../postgres/tuple.ts';
 import { unlessAborted } from '../../waiting.ts';
-import type { RowChange, SnapshotMark } from '../change.ts';
-import { idPrefix, type Outlet } from '../outlet.ts';
 import type { Reader } from './reader.ts';
 import { type Slice, selectSql } from './slices.ts';
 
@@ -25,7 +26,7 @@ export interface Sending {
 const USUAL_MARK = { late: null, snapshot: 'true', request: 'incremental' } as const;
 
 /** Sends the rows of a slice whose snapshot the reader holds. */
-export async function sendSlice(reader: Reader, shapes: Shapes, outlet: Outlet, sending: Sending): Promise<void> {
+export async function sendSlice(reader: Reader, shapes: Shapes, output: ChangeOutput, sending: Sending): Promise<void> {
   const { slice, source, lsn, batchSize, signal } = sending;
   const { debt } = slice;
   const table = (await shapes.current(reader.client, source)).named(source, slice.table);
@@ -53,7 +54,7 @@ export async function sendSlice(reader: Reader, shapes: Shapes, outlet: Outlet, 
     });
     for await (const rows of selectRows(reader.client, selectSql(slice, live, table.columns))) {
       for (const row of rows) {
-        const pending = held && outlet.interject(held);
+        const pending = held && output.emitUnordered(held);
         count++;
         debt.rowsDone++;
         held = changeOf(row);
@@ -63,6 +64,6 @@ export async function sendSlice(reader: Reader, shapes: Shapes, outlet: Outlet, 
       signal.throwIfAborted();
     }
   }
-  const last = held && outlet.interject({ ...held, snapshot: sending.last ?? held.snapshot });
+  const last = held && output.emitUnordered({ ...held, snapshot: sending.last ?? held.snapshot });
   if (last) await unlessAborted(last, signal);
 }

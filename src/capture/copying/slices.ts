@@ -1,7 +1,7 @@
 /** Decides, without I/O, what to copy next and by which statements. */
 import type { LiveChunk, LiveTable, Relation } from '../../catalog/inventory.ts';
-import type { Column } from '../../catalog/table.ts';
 import { covers, spanConditions } from '../../catalog/time.ts';
+import type { Column } from '../../change/table.ts';
 import { identifier, qualified } from '../../postgres/sql.ts';
 import { chunksIn, type Debt, hasTime, intersect, type Piece } from './debt.ts';
 

@@ -2,13 +2,13 @@
 import type { Differences } from '../../catalog/directory.ts';
 import { countBatches } from '../../catalog/evidence.ts';
 import { type LiveTable, splitParent } from '../../catalog/inventory.ts';
-import { displayName } from '../../catalog/table.ts';
 import { boundText, without } from '../../catalog/time.ts';
+import { displayName } from '../../change/table.ts';
+import { Selection } from '../../config/selection.ts';
 import type { Gap } from '../../ops/status.ts';
 import { type Queryable, qualified, rows } from '../../postgres/sql.ts';
 import { type Debt, hasTime, newDebt, pieceOf, piecesOf } from '../copying/debt.ts';
 import { editNotes, type SlotNotes } from '../notes.ts';
-import { Selection } from '../selection.ts';
 import type { Scope, View } from '../survey.ts';
 import type { PublicationNames } from './names.ts';
 import type { Step } from './plan.ts';

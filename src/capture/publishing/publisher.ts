@@ -1,12 +1,12 @@
 import { holdsRows } from '../../catalog/evidence.ts';
 import type { LiveTable } from '../../catalog/inventory.ts';
-import { displayName } from '../../catalog/table.ts';
+import { displayName } from '../../change/table.ts';
 import { messageOf } from '../../errors.ts';
 import type { Logger } from '../../logger.ts';
 import type { Gap } from '../../ops/status.ts';
 import { isRefusal, lostRace } from '../../postgres/errors.ts';
 import { describeHolders, type LockHolder } from '../../postgres/locks.ts';
-import { Turns } from '../../waiting.ts';
+import { SerialQueue } from '../../waiting.ts';
 import { levelOf } from '../gaps.ts';
 import type { Scope, Survey, View } from '../survey.ts';
 import { applyEdits } from './apply.ts';
@@ -42,7 +42,7 @@ export class Publisher {
   readonly #recorded = new Set<number>();
   #merged: Owed[] = [];
   #planned: { view: View; steps: Step[] } | null = null;
-  readonly #turns = new Turns();
+  readonly #queue = new SerialQueue();
 
   constructor(scope: Scope, survey: Survey, slot: string, log: Logger) {
     this.#scope = scope;
@@ -74,7 +74,7 @@ export class Publisher {
 
   /** Looks, and publishes what it can get the lock for. Resolves to the steps that were taken. */
   pass(only: (step: Step) => boolean = () => true): Promise<Step[]> {
-    return this.#turns.take(() => this.#pass(only));
+    return this.#queue.run(() => this.#pass(only));
   }
 
   /** Publishes what a transaction has made, unless that has been done. */

@@ -1,11 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { LiveTable } from '../../catalog/inventory.ts';
-import { displayName } from '../../catalog/table.ts';
+import { displayName } from '../../change/table.ts';
+import { type Patterns, Selection } from '../../config/selection.ts';
 import type { Logger } from '../../logger.ts';
 import { lockRetryMs } from '../../postgres/lock-retry.ts';
 import { describeHolders } from '../../postgres/locks.ts';
 import { type Queryable, rows } from '../../postgres/sql.ts';
-import { type Patterns, Selection } from '../selection.ts';
 import { type Scope, type View, viewOf } from '../survey.ts';
 import { applyEdits, type PublicationEdit } from './apply.ts';
 import { publishesSchemas } from './membership.ts';

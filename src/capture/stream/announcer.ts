@@ -1,7 +1,8 @@
+import type { Change, Transaction } from '../../change/change.ts';
+import { changeId, idPrefix } from '../../change/ids.ts';
+import type { ChangeOutput, Pending } from '../../change/output.ts';
 import type { Config } from '../../config/schema.ts';
-import type { Change, Transaction } from '../change.ts';
-import { changeId, idPrefix, type Outlet, type Pending } from '../outlet.ts';
-import { switchesFor } from '../selection.ts';
+import { switchesFor } from '../../config/selection.ts';
 
 /** Whether the `events` keys let a change through. */
 export function isWanted(config: Config, change: Change): boolean {
@@ -27,32 +28,32 @@ export function isWanted(config: Config, change: Change): boolean {
 
 /** Sends the wanted changes of the stream, between a begin and a commit if their transaction has any. */
 export class Announcer {
-  readonly #outlet: Outlet;
+  readonly #output: ChangeOutput;
   readonly #config: Config;
   #open: Transaction | null = null;
 
-  constructor(outlet: Outlet, config: Config) {
-    this.#outlet = outlet;
+  constructor(output: ChangeOutput, config: Config) {
+    this.#output = output;
     this.#config = config;
   }
 
   send(change: Change): Pending {
     if (!isWanted(this.#config, change)) return undefined;
     const { transaction, lsn } = change;
-    if (!transaction || transaction === this.#open) return this.#outlet.emit(change);
+    if (!transaction || transaction === this.#open) return this.#output.emit(change);
     this.#open = transaction;
-    const pending = this.#outlet.emit({
+    const pending = this.#output.emit({
       op: 'begin',
       id: changeId(idPrefix(transaction.commitLsn), 0),
       lsn,
       transaction,
     });
-    return pending ? pending.then(() => this.#outlet.emit(change)) : this.#outlet.emit(change);
+    return pending ? pending.then(() => this.#output.emit(change)) : this.#output.emit(change);
   }
 
   commit(id: string, lsn: bigint): Pending {
     const transaction = this.#open;
     this.#open = null;
-    return transaction ? this.#outlet.emit({ op: 'commit', id, lsn, transaction }) : undefined;
+    return transaction ? this.#output.emit({ op: 'commit', id, lsn, transaction }) : undefined;
   }
 }

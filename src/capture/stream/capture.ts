@@ -1,11 +1,12 @@
 import { readCatalogRow } from '../../catalog/catalog-rows.ts';
 import type { Source } from '../../catalog/directory.ts';
 import { writesMarkers } from '../../catalog/server.ts';
+import type { Transaction } from '../../change/change.ts';
+import { changeId, idPrefix, partId } from '../../change/ids.ts';
+import { type ChangeOutput, forEachInOrder, type Pending } from '../../change/output.ts';
 import type { Config } from '../../config/schema.ts';
 import type { LogicalMessage, RowMessage, WireMessage } from '../../postgres/pgoutput.ts';
 import { OWN_PREFIX } from '../../postgres/writers.ts';
-import type { Transaction } from '../change.ts';
-import { changeId, idPrefix, inTurn, type Outlet, type Pending, partId } from '../outlet.ts';
 import type { Survey } from '../survey.ts';
 import { Announcer } from './announcer.ts';
 import { CatalogFollower } from './catalog-follower.ts';
@@ -19,7 +20,7 @@ export interface CaptureOptions extends Omit<RowTools, 'announcer'> {
   config: Config;
   survey: Survey;
   observations: Observations;
-  outlet: Outlet;
+  output: ChangeOutput;
   /** A relation has appeared that may have to be published. */
   onNewRelation(): void;
 }
@@ -47,9 +48,9 @@ export class Capture {
   #rowsDecompressed = false;
 
   constructor(options: CaptureOptions) {
-    const { scope, survey, config, publisher, outlet } = options;
+    const { scope, survey, config, publisher, output } = options;
     this.#options = options;
-    this.#announcer = new Announcer(outlet, config);
+    this.#announcer = new Announcer(output, config);
     const tools = { ...options, announcer: this.#announcer };
     this.routes = new Routes(survey, publisher, scope);
     this.#rows = new RowSender(tools);
@@ -126,15 +127,17 @@ export class Capture {
   }
 
   #reach(lsn: bigint): Pending {
-    const { observations, outlet, gate } = this.#options;
+    const { observations, output, gate } = this.#options;
     if (observations.hasDue(lsn)) return this.#announceObserved(lsn).then(() => this.#reach(lsn));
-    outlet.reached(lsn);
+    output.reached(lsn);
     gate.reached(lsn);
     return undefined;
   }
 
   #announceObserved(position: bigint): Promise<void> {
-    return inTurn(this.#options.observations.due(position), (observation) => this.#events.observed(observation));
+    return forEachInOrder(this.#options.observations.due(position), (observation) =>
+      this.#events.observed(observation),
+    );
   }
 
   #row(route: Route, message: RowMessage, id: string): Pending {
@@ -177,14 +180,14 @@ export class Capture {
 
   async #release(atCommit: boolean): Promise<void> {
     const transaction = this.#open;
-    await inTurn(await this.#window.release(transaction.xid, this.#markers, atCommit), (item) =>
+    await forEachInOrder(await this.#window.release(transaction.xid, this.#markers, atCommit), (item) =>
       'other' in item ? item.other() : this.#rows.send(item.route, item.message, item.id, transaction),
     );
   }
 
   #announceHappenings(): Promise<void> {
     const transaction = this.#open;
-    return inTurn(this.#follower.take(), (one) => this.#inOrder(() => this.#events.happened(one, transaction)));
+    return forEachInOrder(this.#follower.take(), (one) => this.#inOrder(() => this.#events.happened(one, transaction)));
   }
 
   async #truncate({ relations, lsn }: Wire<'truncate'>, id: string): Promise<void> {

@@ -2,7 +2,7 @@ import type { CatalogEvent } from '../../catalog/catalog-rows.ts';
 import { type Chunk, type Directory, newSource, type Source } from '../../catalog/directory.ts';
 import { CHUNK_STATUS } from '../../catalog/inventory.ts';
 import { covers } from '../../catalog/time.ts';
-import type { ChunkChange } from '../change.ts';
+import type { ChunkChange } from '../../change/change.ts';
 import type { Markers, Move } from './moves.ts';
 
 /** What the catalog's rows say has happened, with the id and position of the row that said so. */

@@ -1,11 +1,12 @@
 /** Tells the rows that TimescaleDB only moves from those that a user changed. */
+
 import type { Chunk } from '../../catalog/directory.ts';
 import { statusSetBy } from '../../catalog/evidence.ts';
 import { CHUNK_STATUS } from '../../catalog/inventory.ts';
 import { writesMarkers } from '../../catalog/server.ts';
+import type { Tuple } from '../../change/tuple.ts';
 import type { Config } from '../../config/schema.ts';
 import type { RowMessage } from '../../postgres/pgoutput.ts';
-import type { Tuple } from '../../postgres/tuple.ts';
 import type { Scope, Survey } from '../survey.ts';
 import type { Route } from './routes.ts';
 

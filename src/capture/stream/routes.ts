@@ -4,9 +4,9 @@ import { standsAlone } from '../../catalog/evidence.ts';
 import { SYSTEM_SCHEMA } from '../../catalog/inventory.ts';
 import { CATALOG_SCHEMA } from '../../catalog/server.ts';
 import type { Shape } from '../../catalog/shapes.ts';
-import { displayName, type QualifiedName, type Table } from '../../catalog/table.ts';
+import type { Transaction } from '../../change/change.ts';
+import { displayName, type QualifiedName, type Table } from '../../change/table.ts';
 import type { RelationMessage } from '../../postgres/pgoutput.ts';
-import type { Transaction } from '../change.ts';
 import type { Publisher } from '../publishing/publisher.ts';
 import type { Scope, Survey } from '../survey.ts';
 

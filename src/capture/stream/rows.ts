@@ -2,14 +2,15 @@ import { batchColumns, expandBatch } from '../../catalog/batches.ts';
 import type { Source } from '../../catalog/directory.ts';
 import { possiblyRetyped } from '../../catalog/evidence.ts';
 import { asWritten, type Shape, type Shapes } from '../../catalog/shapes.ts';
-import { displayName, type Table } from '../../catalog/table.ts';
+import type { RowChange, Transaction } from '../../change/change.ts';
+import { partId } from '../../change/ids.ts';
+import { forEachInOrder, type Pending } from '../../change/output.ts';
+import { displayName, type Table } from '../../change/table.ts';
+import { NO_ROW, Tuple, UNCHANGED } from '../../change/tuple.ts';
 import { messageOf } from '../../errors.ts';
 import { isRefusal } from '../../postgres/errors.ts';
 import type { RowMessage } from '../../postgres/pgoutput.ts';
-import { NO_ROW, Tuple, UNCHANGED } from '../../postgres/tuple.ts';
-import type { RowChange, Transaction } from '../change.ts';
 import type { Gate } from '../copying/gate.ts';
-import { inTurn, type Pending, partId } from '../outlet.ts';
 import type { Publisher } from '../publishing/publisher.ts';
 import type { Scope } from '../survey.ts';
 import type { Announcer } from './announcer.ts';
@@ -23,7 +24,7 @@ export interface RowTools {
   announcer: Announcer;
 }
 
-/** Turns changes to chunks, batches and plain relations into changes to their tables. */
+/** SerialQueue changes to chunks, batches and plain relations into changes to their tables. */
 export class RowSender {
   readonly #tools: RowTools;
   readonly #latest = new WeakMap<Source, Shape>();
@@ -110,7 +111,7 @@ export class RowSender {
     // A batch is only ever updated in its metadata.
     if (tag === 'update') return;
     const rows = await this.#expand(route, message, transaction);
-    await inTurn(rows.entries(), ([index, row]) => {
+    await forEachInOrder(rows.entries(), ([index, row]) => {
       const [before, after] = tag === 'delete' ? [row, null] : [null, row];
       const one = { tag, lsn, relation: message.relation, before, beforeIsKey: false, after };
       return this.#send(route, one, partId(id, index), transaction);

@@ -1,9 +1,9 @@
 import type { Chunk, Directory, Source } from '../../catalog/directory.ts';
-import { displayName, type QualifiedName } from '../../catalog/table.ts';
 import { boundText, type Span } from '../../catalog/time.ts';
-import type { ChunkChange, Transaction } from '../change.ts';
+import type { ChunkChange, Transaction } from '../../change/change.ts';
+import { changeId, idPrefix } from '../../change/ids.ts';
+import { displayName, type QualifiedName } from '../../change/table.ts';
 import type { Observation } from '../notes.ts';
-import { changeId, idPrefix } from '../outlet.ts';
 import type { Happening } from './catalog-follower.ts';
 import type { Route } from './routes.ts';
 import type { RowSender, RowTools } from './rows.ts';

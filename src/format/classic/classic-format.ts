@@ -1,9 +1,9 @@
 import type { Utf8 } from '../../bytes/page.ts';
 import { type ByteWriter, fragment } from '../../bytes/writer.ts';
-import type { Change, ChunkChange, MessageChange, RowChange, Transaction } from '../../capture/change.ts';
-import type { QualifiedName, Table } from '../../catalog/table.ts';
-import { formatLsn } from '../../postgres/lsn.ts';
-import { NO_ROW } from '../../postgres/tuple.ts';
+import type { Change, ChunkChange, MessageChange, RowChange, Transaction } from '../../change/change.ts';
+import { formatLsn } from '../../change/lsn.ts';
+import type { QualifiedName, Table } from '../../change/table.ts';
+import { NO_ROW } from '../../change/tuple.ts';
 import { VERSION } from '../../version.ts';
 import { heartbeats } from '../debezium/heartbeat.ts';
 import type { Format, Output } from '../format.ts';
@@ -16,7 +16,7 @@ import { rowWriter, type WriteRow } from './row.ts';
 import { CHUNK_FIELD, envelopeSchema, keySchema, MESSAGE_KEY, messageSchema } from './schemas.ts';
 
 /** Where one kind of event goes, and under which schemas. */
-interface Outlet {
+interface ChangeOutput {
   topic: string;
   label: string;
   writeKey: Write;
@@ -29,8 +29,8 @@ interface Plan {
   source: Uint8Array;
   row: WriteRow;
   key: WriteRow;
-  outlet: Outlet;
-  dropOutlet: () => Outlet;
+  output: ChangeOutput;
+  dropOutlet: () => ChangeOutput;
 }
 
 const OPENINGS = { read: '{"op":"r"', insert: '{"op":"c"', update: '{"op":"u"', delete: '{"op":"d"' };
@@ -52,14 +52,14 @@ function writeRows(json: ByteWriter, { row }: Plan, { op, before, after }: RowCh
   }
 }
 
-function send(outlet: Outlet, id: string, key: string | Utf8, value: Utf8, { messages, json }: Output): void {
-  if (outlet.keeps && !outlet.keeps(key.toString(), value.toString())) return;
-  const { topic, label } = outlet;
+function send(output: ChangeOutput, id: string, key: string | Utf8, value: Utf8, { messages, json }: Output): void {
+  if (output.keeps && !output.keeps(key.toString(), value.toString())) return;
+  const { topic, label } = output;
   messages.push({
     id,
     topic,
-    key: outlet.writeKey(key, json),
-    value: outlet.writeValue(value, json),
+    key: output.writeKey(key, json),
+    value: output.writeValue(value, json),
     headers: null,
     table: label,
   });
@@ -73,7 +73,7 @@ export class ClassicFormat implements Format {
   readonly #messageOutlet = once(() => {
     const { config, layouts } = this.#setup;
     const target = { topic: layouts.topics.messages, label: '', filter: undefined };
-    return this.#outlet(target, MESSAGE_KEY, messageSchema(config.topic.prefix));
+    return this.#output(target, MESSAGE_KEY, messageSchema(config.topic.prefix));
   });
   readonly #committed = memoLast(({ commitTime, xid }: Transaction) =>
     fragment('false,"ts_ms":', commitTime / 1000n, ',"txId":', xid, ',"lsn":"'),
@@ -101,9 +101,9 @@ export class ClassicFormat implements Format {
         this.#row(change, out);
         break;
       case 'truncate': {
-        const { outlet, source } = this.#planOf(change.table);
+        const { output, source } = this.#planOf(change.table);
         out.json.text('{"op":"t"');
-        send(outlet, change.id, 'null', this.#finish(out.json, source, change), out);
+        send(output, change.id, 'null', this.#finish(out.json, source, change), out);
         break;
       }
       case 'compression':
@@ -127,21 +127,21 @@ export class ClassicFormat implements Format {
     const key = json.take();
     const first = messages.length;
     writeRows(json, plan, change);
-    send(plan.outlet, change.id, key, this.#finish(json, plan.source, change), out);
+    send(plan.output, change.id, key, this.#finish(json, plan.source, change), out);
     if (change.op === 'delete' && this.#setup.config.sink.tombstone) {
       writeRows(json, plan, change);
       json.text(',"after":null');
-      send(plan.outlet, nextId(change.id, messages, first), key, this.#finish(json, plan.source, change), out);
+      send(plan.output, nextId(change.id, messages, first), key, this.#finish(json, plan.source, change), out);
     }
   }
 
   #chunk(change: ChunkChange, out: Output): void {
-    const { layout, source, outlet, dropOutlet } = this.#planOf(change.table);
+    const { layout, source, output, dropOutlet } = this.#planOf(change.table);
     const isDrop = change.op === 'chunk_dropped';
     const key = `{"schema":${quote(layout.name.schema)},"table":${quote(layout.name.name)}}`;
     const chunk = isDrop ? `,"chunk":${chunkJson(layout, change)}` : '';
     out.json.text(`{"op":"$","tsdb_op":"${CHUNK_OPS[change.op]}"${chunk}`);
-    send(isDrop ? dropOutlet() : outlet, change.id, key, this.#finish(out.json, source, change), out);
+    send(isDrop ? dropOutlet() : output, change.id, key, this.#finish(out.json, source, change), out);
   }
 
   #message(change: MessageChange, out: Output): void {
@@ -172,19 +172,23 @@ export class ClassicFormat implements Format {
   #plan(table: Table): Plan {
     const layout = this.#setup.layouts.build(table);
     const name = `${this.#setup.config.topic.prefix}.${layout.name.schema}.${layout.name.name}`;
-    const outlet = (...more: object[]) =>
-      this.#outlet(layout, keySchema(layout, name), envelopeSchema(layout, name, ...more));
+    const output = (...more: object[]) =>
+      this.#output(layout, keySchema(layout, name), envelopeSchema(layout, name, ...more));
     return {
       layout,
       source: this.#source(layout.name),
       row: rowWriter(layout.fields),
       key: rowWriter(layout.key),
-      outlet: outlet(),
-      dropOutlet: once(() => outlet(CHUNK_FIELD)),
+      output: output(),
+      dropOutlet: once(() => output(CHUNK_FIELD)),
     };
   }
 
-  #outlet({ topic, label, filter }: Pick<Layout, 'topic' | 'label' | 'filter'>, key: object, value: object): Outlet {
+  #output(
+    { topic, label, filter }: Pick<Layout, 'topic' | 'label' | 'filter'>,
+    key: object,
+    value: object,
+  ): ChangeOutput {
     const { serializer } = this.#setup;
     const schemas = once(() => ({ keySchema: stringify(key), valueSchema: stringify(value) }));
     return {

@@ -1,5 +1,5 @@
 import { type ByteWriter, fragment } from '../../bytes/writer.ts';
-import { NO_TEXT, type Tuple } from '../../postgres/tuple.ts';
+import { NO_TEXT, type Tuple } from '../../change/tuple.ts';
 import { type Encode, tookShortcut } from '../codec.ts';
 import { quote } from '../json.ts';
 import type { Field } from '../layout.ts';

@@ -1,4 +1,4 @@
-import type { Column } from '../../catalog/table.ts';
+import type { Column } from '../../change/table.ts';
 import { lookupName } from '../codec.ts';
 import { RawJson } from '../json.ts';
 import { type Field, type Layout, naturalKey } from '../layout.ts';

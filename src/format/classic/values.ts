@@ -1,4 +1,4 @@
-import type { Attribute, PgType } from '../../catalog/table.ts';
+import type { Attribute, PgType } from '../../change/table.ts';
 import {
   type Codec,
   checkedInt64,

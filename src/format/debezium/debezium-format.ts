@@ -1,8 +1,8 @@
 import type { Utf8 } from '../../bytes/page.ts';
 import { type ByteWriter, fragment } from '../../bytes/writer.ts';
-import type { Change, ChunkChange, MessageChange, RowChange, TruncateChange } from '../../capture/change.ts';
-import type { Table } from '../../catalog/table.ts';
-import { NO_ROW, type Tuple } from '../../postgres/tuple.ts';
+import type { Change, ChunkChange, MessageChange, RowChange, TruncateChange } from '../../change/change.ts';
+import type { Table } from '../../change/table.ts';
+import { NO_ROW, type Tuple } from '../../change/tuple.ts';
 import type { Encode } from '../codec.ts';
 import type { Format, Output } from '../format.ts';
 import { quote } from '../json.ts';

@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import type { QualifiedName, Table } from '../../catalog/table.ts';
+import type { QualifiedName, Table } from '../../change/table.ts';
 import type { Config } from '../../config/schema.ts';
 import type { Message } from '../../sinks/sink.ts';
 import { asciiJson } from '../json.ts';

@@ -1,5 +1,5 @@
 import { type ByteWriter, fragment } from '../../bytes/writer.ts';
-import { type Tuple, UNCHANGED, type Value } from '../../postgres/tuple.ts';
+import { type Tuple, UNCHANGED, type Value } from '../../change/tuple.ts';
 import { tookShortcut } from '../codec.ts';
 import { quote } from '../json.ts';
 import type { Field } from '../layout.ts';

@@ -1,6 +1,6 @@
 import { type ByteWriter, fragment } from '../../bytes/writer.ts';
-import type { Change, SnapshotMark, Transaction } from '../../capture/change.ts';
-import type { QualifiedName } from '../../catalog/table.ts';
+import type { Change, SnapshotMark, Transaction } from '../../change/change.ts';
+import type { QualifiedName } from '../../change/table.ts';
 import { VERSION } from '../../version.ts';
 import { quote, RawJson } from '../json.ts';
 import { enumOf, INT64, optional, STRING, semantic, struct } from './schema.ts';

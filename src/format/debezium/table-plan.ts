@@ -1,8 +1,8 @@
 import type { Utf8 } from '../../bytes/page.ts';
 import type { ByteWriter } from '../../bytes/writer.ts';
-import type { RowChange } from '../../capture/change.ts';
-import { displayName, type QualifiedName } from '../../catalog/table.ts';
-import type { Tuple } from '../../postgres/tuple.ts';
+import type { RowChange } from '../../change/change.ts';
+import { displayName, type QualifiedName } from '../../change/table.ts';
+import type { Tuple } from '../../change/tuple.ts';
 import { UnencodableError } from '../format.ts';
 import { type Layout, salvage } from '../layout.ts';
 import { once } from '../memo.ts';

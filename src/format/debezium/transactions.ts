@@ -1,4 +1,4 @@
-import type { BoundaryChange, Transaction } from '../../capture/change.ts';
+import type { BoundaryChange, Transaction } from '../../change/change.ts';
 import { quote } from '../json.ts';
 import { array, INT64, named, optional, STRING, semantic, struct } from './schema.ts';
 

@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import type { PgType } from '../../catalog/table.ts';
+import type { PgType } from '../../change/table.ts';
 import { type Encode, encodeBoolean, encodeHstore, encodeString, lookupName, underlying, verbatim } from '../codec.ts';
 import { quote, quotePlain } from '../json.ts';
 import { parseArray } from '../text/containers.ts';

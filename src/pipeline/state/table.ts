@@ -1,4 +1,4 @@
-import { displayName, type QualifiedName } from '../../catalog/table.ts';
+import { displayName, type QualifiedName } from '../../change/table.ts';
 import { parseTableName } from '../../config/patterns.ts';
 import { messageOf } from '../../errors.ts';
 import { isRefusal } from '../../postgres/errors.ts';

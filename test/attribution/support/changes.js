@@ -1,6 +1,6 @@
 // A history as changes to a schema's tables, and those as SQL and as the streamer's events.
 import pg from 'pg';
-import { formatLsn, sortableLsn } from '../../../src/postgres/lsn.ts';
+import { formatLsn, sortableLsn } from '../../../src/change/lsn.ts';
 
 /** Gives `{ op, table, before, after, spanId, lsn }` for each row. Every step is a transaction. */
 export function changesOf(schema, steps, firstLsn = 1n << 60n) {

@@ -1,8 +1,8 @@
+import { Tuple } from '../../../src/change/tuple.ts';
 import { configSchema } from '../../../src/config/schema.ts';
 import { newJsonWriter } from '../../../src/format/format.ts';
 import { createFormat } from '../../../src/format/index.ts';
 import { silentLogger } from '../../../src/logger.ts';
-import { Tuple } from '../../../src/postgres/tuple.ts';
 import { withStrings } from '../../../src/sinks/shared/bodies.ts';
 
 /** For calling a format without a streamer. */

@@ -1,5 +1,5 @@
-import type { QualifiedName, Table } from '../catalog/table.ts';
-import type { Tuple } from '../postgres/tuple.ts';
+import type { QualifiedName, Table } from './table.ts';
+import type { Tuple } from './tuple.ts';
 
 export interface Transaction {
   xid: number;

@@ -1,10 +1,10 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Config } from '../config/schema.ts';
-import { explain, HypertailError } from '../errors.ts';
-import type { Logger } from '../logger.ts';
-import { withStrings } from '../sinks/shared/bodies.ts';
-import { type Outgoing, type Sink, SinkError } from '../sinks/sink.ts';
-import { backoffMs } from '../waiting.ts';
+import type { Config } from '../../config/schema.ts';
+import { explain, HypertailError } from '../../errors.ts';
+import type { Logger } from '../../logger.ts';
+import { withStrings } from '../../sinks/shared/bodies.ts';
+import { type Outgoing, type Sink, SinkError } from '../../sinks/sink.ts';
+import { backoffMs } from '../../waiting.ts';
 import { deadLetters, describeMessage, stopAt, type Undeliverable } from './dead-letter.ts';
 
 const REMIND_EVERY_MS = 60_000;
@@ -83,7 +83,7 @@ export class Delivery {
       if (!refused) throw refusal;
       const before = rest.indexOf(refused);
       if (before > 0) await this.deliver(rest.slice(0, before), signal, advance);
-      await this.#bury(refused, refusal, signal);
+      await this.#deadLetter(refused, refusal, signal);
       advance(1);
     }
   }
@@ -165,7 +165,7 @@ export class Delivery {
     return held;
   }
 
-  async #bury(message: Outgoing, cause: SinkError, signal: AbortSignal): Promise<void> {
+  async #deadLetter(message: Outgoing, cause: SinkError, signal: AbortSignal): Promise<void> {
     const { id, table, position } = message;
     if (message.topic === this.#deadLetterTopic) throw deadLetterRefused(id, cause);
     let letters = this.lettersFor({ id, table, cause, text: describeMessage(withStrings(message)) });

@@ -1,6 +1,6 @@
-import type { Change } from '../capture/change.ts';
-import { displayName, type Table } from '../catalog/table.ts';
-import type { Status } from '../ops/status.ts';
+import type { Change } from '../change/change.ts';
+import { displayName, type Table } from '../change/table.ts';
+import type { DestinationStatus } from './destination.ts';
 
 type Tally = Partial<Record<Change['op'], number>>;
 
@@ -13,7 +13,7 @@ export class Counters {
   #tally = this.#tallyOf('');
   #inTransaction = 0;
 
-  get events(): Status['events'] {
+  get events(): DestinationStatus['events'] {
     return [...this.#byName].flatMap(([table, tally]) =>
       Object.entries(tally).map(([op, count]) => ({ table, op, count })),
     );

@@ -81,16 +81,3 @@ export class Tuple {
 }
 
 export const NO_ROW = Tuple.of([]);
-
-/** Pinned on every connection, so that a value's text does not depend on the server's or the role's settings. */
-export const SESSION_SETTINGS = {
-  client_encoding: 'UTF8',
-  DateStyle: 'ISO,YMD',
-  IntervalStyle: 'postgres',
-  TimeZone: 'UTC',
-  extra_float_digits: '3',
-  bytea_output: 'hex',
-  lc_monetary: 'C',
-  standard_conforming_strings: 'on',
-  search_path: 'pg_catalog',
-} as const;

@@ -1,28 +1,21 @@
-import type { ByteWriter } from '../bytes/writer.ts';
-import type { Change } from '../capture/change.ts';
-import type { Outlet, Pending } from '../capture/outlet.ts';
-import { displayName } from '../catalog/table.ts';
-import { type Format, newJsonWriter, type Output, UnencodableError } from '../format/format.ts';
-import { sortableLsn } from '../postgres/lsn.ts';
-import { byteLength } from '../sinks/shared/bodies.ts';
-import type { Outgoing } from '../sinks/sink.ts';
-import { Latch, unlessAborted } from '../waiting.ts';
-import { Checkpoint } from './checkpoint.ts';
-import type { Counters } from './counters.ts';
+import type { ByteWriter } from '../../bytes/writer.ts';
+import type { Change } from '../../change/change.ts';
+import { sortableLsn } from '../../change/lsn.ts';
+import type { Pending } from '../../change/output.ts';
+import { displayName } from '../../change/table.ts';
+import { type Format, newJsonWriter, type Output, UnencodableError } from '../../format/format.ts';
+import { byteLength } from '../../sinks/shared/bodies.ts';
+import type { Outgoing } from '../../sinks/sink.ts';
+import { Latch, unlessAborted } from '../../waiting.ts';
+import { Checkpoint } from '../checkpoint.ts';
+import type { Counters } from '../counters.ts';
+import type { DestinationWriter, WriterOptions } from '../destination.ts';
 import type { Delivery } from './delivery.ts';
 
-export interface OutboxOptions {
+export interface BatcherOptions extends WriterOptions {
   format: Format;
   delivery: Delivery;
   counters: Counters;
-  /** The sink already holds the stream's messages up to this id. */
-  skipThrough: string;
-  positionPrefix: string;
-  runId: string;
-  signal: AbortSignal;
-  onFailure(error: unknown): void;
-  /** The sink holds more than before. */
-  onDelivered(): void;
 }
 
 const MESSAGE_OVERHEAD_BYTES = 100;
@@ -44,11 +37,11 @@ class Batch implements Output {
 }
 
 /** Encodes changes into batches, keeps one batch on its way to the sink, and holds the senders back when it is behind. */
-export class Outbox implements Outlet {
+export class Batcher implements DestinationWriter {
   readonly checkpoint = new Checkpoint();
   /** The id of the last message from the stream that the sink holds. */
   deliveredThrough: string;
-  readonly #options: OutboxOptions;
+  readonly #options: BatcherOptions;
   #filling = new Batch(newJsonWriter());
   /** The memory of the batch before, which is free once that is durable. */
   #spare = newJsonWriter();
@@ -58,13 +51,17 @@ export class Outbox implements Outlet {
   #skipThrough: string;
   #cursor: string;
   #reached = 0n;
-  #interjections = 0;
+  #unordered = 0;
 
-  constructor(options: OutboxOptions) {
+  constructor(options: BatcherOptions) {
     this.#options = options;
     this.#skipThrough = options.skipThrough;
     this.#cursor = options.skipThrough;
     this.deliveredThrough = options.skipThrough;
+  }
+
+  get durablePosition(): bigint {
+    return this.checkpoint.position;
   }
 
   get stalledMs(): number {
@@ -83,7 +80,7 @@ export class Outbox implements Outlet {
       : this.#take(change, true);
   }
 
-  interject(change: Change): Pending {
+  emitUnordered(change: Change): Pending {
     const preparing = this.#options.format.prepare(change, this.#options.signal);
     return preparing
       ? this.#prepared(change, preparing).then(() => this.#take(change, false))
@@ -168,7 +165,7 @@ export class Outbox implements Outlet {
       if (passed > this.#cursor) this.#cursor = passed;
       this.#reached = 0n;
     }
-    return `${this.#cursor}~${this.#options.runId}.${++this.#interjections}`;
+    return `${this.#cursor}~${this.#options.runId}.${++this.#unordered}`;
   }
 
   /** What arrives together goes together. */

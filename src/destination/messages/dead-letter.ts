@@ -1,5 +1,5 @@
-import { HypertailError } from '../errors.ts';
-import type { Message } from '../sinks/sink.ts';
+import { HypertailError } from '../../errors.ts';
+import type { Message } from '../../sinks/sink.ts';
 
 /** As JSON a part stays under 128 KB, which every sink takes by default. */
 const PART_CHARACTERS = 20_000;

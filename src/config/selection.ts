@@ -1,7 +1,7 @@
 import { z } from 'zod';
-import type { QualifiedName, TableKind } from '../catalog/table.ts';
-import { TableSelector } from '../config/patterns.ts';
-import type { Config } from '../config/schema.ts';
+import type { QualifiedName, TableKind } from '../change/table.ts';
+import { TableSelector } from './patterns.ts';
+import type { Config } from './schema.ts';
 
 const lists = z.object({ includes: z.array(z.string()), excludes: z.array(z.string()) });
 
