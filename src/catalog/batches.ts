@@ -1,4 +1,4 @@
-/** SerialQueue a compressed batch, as it came in the stream, back into its rows. */
+/** Turns a compressed batch, as it came in the stream, back into its rows. */
 
 import { Tuple } from '../change/tuple.ts';
 import type { RelationMessage } from '../postgres/pgoutput.ts';

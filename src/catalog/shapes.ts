@@ -3,7 +3,7 @@ import type { Tuple, Value } from '../change/tuple.ts';
 import type { RelationMessage, WireColumn } from '../postgres/pgoutput.ts';
 import { one, type Queryable } from '../postgres/sql.ts';
 import { Visibility } from '../postgres/visibility.ts';
-import type { Source } from './directory.ts';
+import type { CachedTable } from './cache.ts';
 import type { Server } from './server.ts';
 import { loadTypes, unknownType } from './types.ts';
 
@@ -74,7 +74,7 @@ export class Shape {
     return true;
   }
 
-  named({ kind, materialization }: Source, { schema, name }: QualifiedName): Table {
+  named({ kind, materialization }: CachedTable, { schema, name }: QualifiedName): Table {
     const head = { schema, name, kind, materialization };
     const key = JSON.stringify(head);
     const table = this.#tables.get(key) ?? { ...head, ...this.#parts };
@@ -97,8 +97,8 @@ const SHAPES_KEPT = 8;
 export class Shapes {
   readonly #db: Queryable;
   readonly #generated: string[];
-  readonly #looked = new WeakMap<Source, Looked>();
-  readonly #interned = new WeakMap<Source, Map<string, Shape>>();
+  readonly #looked = new WeakMap<CachedTable, Looked>();
+  readonly #interned = new WeakMap<CachedTable, Map<string, Shape>>();
 
   constructor(db: Queryable, server: Server) {
     this.#db = db;
@@ -106,12 +106,12 @@ export class Shapes {
   }
 
   /** The details as of the transaction `xid` or later. */
-  async details(source: Source, xid: number): Promise<Details> {
+  async details(source: CachedTable, xid: number): Promise<Details> {
     return (await this.#look(source, xid)).details;
   }
 
   /** The shape of rows written by `xid`. Given a row that did not fit, a shape that it fits. */
-  async written(source: Source, written: Written, xid: number, misfit?: readonly Value[]): Promise<Shape> {
+  async written(source: CachedTable, written: Written, xid: number, misfit?: readonly Value[]): Promise<Shape> {
     const looked = await this.#look(source, xid);
     const key = JSON.stringify([written.identity, written.columns]);
     const shape = (!misfit && looked.shapes.get(key)) || (await this.#build(this.#db, source, looked, written, misfit));
@@ -120,12 +120,12 @@ export class Shapes {
   }
 
   /** The shape that a SELECT on this connection sees. */
-  async current(db: Queryable, source: Source): Promise<Shape> {
+  async current(db: Queryable, source: CachedTable): Promise<Shape> {
     const looked = await this.#read(db, source);
     return this.#build(db, source, looked, asWritten(looked.details));
   }
 
-  async #look(source: Source, xid: number): Promise<Looked> {
+  async #look(source: CachedTable, xid: number): Promise<Looked> {
     const known = this.#looked.get(source);
     if (known?.visibility.sees(xid)) return known;
     const looked = await this.#read(this.#db, source);
@@ -133,7 +133,7 @@ export class Shapes {
     return looked;
   }
 
-  async #read(db: Queryable, source: Source): Promise<Looked> {
+  async #read(db: Queryable, source: CachedTable): Promise<Looked> {
     const details = await one<Details>(db, DETAILS, [source.oid, this.#generated]);
     return { details, visibility: new Visibility(details.snapshot), types: new Map(), shapes: new Map() };
   }
@@ -141,7 +141,13 @@ export class Shapes {
   /** Built-in types never change, so each is read once. */
   readonly #builtIn = new Map<number, PgType>();
 
-  async #build(db: Queryable, source: Source, { details, types }: Looked, written: Written, misfit?: readonly Value[]) {
+  async #build(
+    db: Queryable,
+    source: CachedTable,
+    { details, types }: Looked,
+    written: Written,
+    misfit?: readonly Value[],
+  ) {
     const typeOf = (oid: number) => this.#builtIn.get(oid) ?? types.get(oid);
     const unknown = written.columns.map(({ type }) => type).filter((oid) => !typeOf(oid));
     for (const [oid, type] of await loadTypes(db, unknown)) {
@@ -185,7 +191,7 @@ export class Shapes {
     });
   }
 
-  #intern(source: Source, parts: ConstructorParameters<typeof Shape>[0]): Shape {
+  #intern(source: CachedTable, parts: ConstructorParameters<typeof Shape>[0]): Shape {
     const shapes = this.#interned.get(source) ?? new Map<string, Shape>();
     this.#interned.set(source, shapes);
     const key = JSON.stringify(parts);

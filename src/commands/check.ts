@@ -1,32 +1,32 @@
-import { describeGap, gapsOf, levelOf, setupWarnings } from '../capture/gaps.ts';
-import { batchSupportOf } from '../capture/publishing/plan.ts';
-import { checkPublications } from '../capture/publishing/publications.ts';
-import { type Scope, Survey, type View } from '../capture/survey.ts';
+import { currentTables } from '../capture/capture.ts';
+import { describeGap, gapsOf, levelOf, setupWarnings } from '../capture/gaps/limits.ts';
+import { checkPublications } from '../capture/publications/create.ts';
+import { batchSupportOf } from '../capture/publications/plan.ts';
+import { CatalogPoller, type CatalogView } from '../capture/publications/poller.ts';
 import { Shapes } from '../catalog/shapes.ts';
 import { displayName } from '../change/table.ts';
 import { createDestination } from '../destination/index.ts';
 import { explain, HypertailError } from '../errors.ts';
-import { checkSlot, standingOf } from '../pipeline/claim.ts';
+import { checkSlot } from '../pipeline/claim.ts';
+import type { SourceConnection } from '../pipeline/connection.ts';
 import { requireReplicationRight, requireServer } from '../pipeline/requirements.ts';
-import { type Connected, requireSelection, type Setting, withDatabase } from '../pipeline/setting.ts';
-import { validateTables } from '../pipeline/validation.ts';
 import { postgresFailure } from '../postgres/errors.ts';
 import { Replication } from '../postgres/replication.ts';
 import { one } from '../postgres/sql.ts';
-
-export interface Verdict {
-  text: string;
-  /** That of the first check that failed. */
-  exitCode: number;
-}
+import type { CommandContext, CommandResult } from './command.ts';
 
 const SLOTS_FREE = `
   SELECT current_setting('max_replication_slots')::int - (SELECT count(*) FROM pg_replication_slots)::int AS free`;
 
 /** Reports whether `run` would work and what it would miss. It changes nothing. */
-export async function check(setting: Setting): Promise<Verdict> {
-  requireSelection(setting);
-  const destination = await createDestination(setting.config, { ...setting, readOnly: true });
+export async function check(context: CommandContext): Promise<CommandResult> {
+  context.source.requireSelection();
+  const destination = await createDestination(context.config, {
+    database: context.source.databaseName,
+    slot: context.source.slot,
+    log: context.log,
+    readOnly: true,
+  });
   const lines: string[] = [];
   let exitCode = 0;
   const step = async (subject: string, work: () => string | Promise<string>) => {
@@ -39,53 +39,55 @@ export async function check(setting: Setting): Promise<Verdict> {
     }
   };
 
-  const tables = await withDatabase(setting, async (scope) => {
-    const { database, server, names } = scope;
+  const tables = await context.source.connect(async (connection) => {
+    const { database, server, names } = connection;
     await step('server', () => {
-      requireServer(scope);
+      requireServer(connection);
       return `PostgreSQL ${Math.floor(server.version / 10_000)}, ${server.timescale ? `TimescaleDB ${server.timescale}` : 'no TimescaleDB'}`;
     });
     if (exitCode !== 0) return '';
     await step('publications', async () => {
-      const existing = await checkPublications(database, server, names, setting.config.postgresql.publication.create);
+      const existing = await checkPublications(database, server, names, context.config.postgresql.publication.create);
       const own = `${names.main} ${existing.has(names.main) ? 'exists' : 'will be created'}`;
       return names.main === names.configured ? own : `${names.configured} is yours and is left as it is; ${own}`;
     });
-    await step('slot', () => checkReplication(setting, scope));
-    const survey = new Survey(scope);
-    const view = await survey.refresh();
+    await step('slot', () => checkReplication(context, connection));
+    const poller = new CatalogPoller(connection);
+    const view = await poller.refresh();
     for (const warning of setupWarnings(view.membership)) lines.push(`warning setup: ${warning}`);
     await step('format', async () => {
-      await validateTables(destination, scope, survey, new Shapes(database, server));
-      return setting.config.sink.format;
+      destination.validate(await currentTables(database, poller, new Shapes(database, server)));
+      return context.config.sink.format;
     });
-    return reportTables(scope, view);
+    return reportTables(connection, view);
   });
   await step('sink', async () => {
     await destination.open(new AbortController().signal).finally(() => destination.close());
-    return setting.config.sink.type;
+    return context.config.sink.type;
   });
   return { text: [lines.join('\n'), tables].filter(Boolean).join('\n\n'), exitCode };
 }
 
-async function checkReplication(setting: Setting, scope: Connected): Promise<string> {
-  requireReplicationRight(scope);
-  const replication = await Replication.connect(scope.attempt, setting.config.postgresql.timeout * 1000);
+async function checkReplication(context: CommandContext, connection: SourceConnection): Promise<string> {
+  requireReplicationRight(connection.server);
+  const replication = await Replication.connect(connection.attempt, context.config.postgresql.timeout * 1000);
   const lineage = await replication.identify().finally(() => replication.close());
-  const standing = await standingOf(setting, scope);
-  const loss = checkSlot(setting, scope, standing, { ...lineage, streamedFrom: null });
-  if (!standing.slot && (await one<{ free: number }>(scope.database, SLOTS_FREE)).free < 1) {
+  const { slot, loss } = await checkSlot(connection, context.config.postgresql.replicationslot, {
+    ...lineage,
+    streamedFrom: null,
+  });
+  if (!slot && (await one<{ free: number }>(connection.database, SLOTS_FREE)).free < 1) {
     throw new HypertailError('The server has no free replication slot', {
       remedy: 'Drop an unused one, or raise max_replication_slots and restart.',
     });
   }
   if (loss) return `${loss}, and postgresql.replicationslot.onloss says to go on`;
-  if (setting.temporary) return 'temporary, so changes made while Hypertail is stopped are not captured';
-  return `${setting.slot} ${standing.slot ? (standing.slot.activePid ? 'is in use' : 'exists') : 'will be created'}`;
+  if (context.source.temporary) return 'temporary, so changes made while Hypertail is stopped are not captured';
+  return `${context.source.slot} ${slot ? (slot.activePid ? 'is in use' : 'exists') : 'will be created'}`;
 }
 
 /** Each selected table with its level, and under it what would be missed. */
-export function reportTables({ server, selection }: Scope, view: View): string {
+export function reportTables({ server, selection }: SourceConnection, view: CatalogView): string {
   const gaps = gapsOf(view, server, batchSupportOf(server));
   const tables = [...view.selected.values()];
   const lines = tables.flatMap((table) => [

@@ -3,40 +3,41 @@ import { loadConfig } from '../config/load.ts';
 import type { Environment } from '../config/settings.ts';
 import { EXIT, explain, HypertailError } from '../errors.ts';
 import { createLogger } from '../ops/logging.ts';
-import { type Setting, settingOf } from '../pipeline/setting.ts';
+import { Source } from '../pipeline/connection.ts';
 import { isConnectionFailure, postgresFailure } from '../postgres/errors.ts';
-import { check, type Verdict } from './check.ts';
+import { check } from './check.ts';
+import type { CommandContext, CommandResult } from './command.ts';
 import { run } from './run.ts';
 import { setup } from './setup.ts';
 import { snapshot } from './snapshot.ts';
 import { status } from './status.ts';
 import { teardown } from './teardown.ts';
 
-async function dispatch(setting: Setting, args: Arguments): Promise<Verdict | string> {
+async function dispatch(context: CommandContext, args: Arguments): Promise<CommandResult | string> {
   switch (args.command) {
     case 'check':
-      return check(setting);
+      return check(context);
     case 'setup':
-      return setup(setting, args);
+      return setup(context, args);
     case 'status':
-      return status(setting, args.json);
+      return status(context, args.json);
     case 'snapshot':
-      return snapshot(setting, args);
+      return snapshot(context, args);
     case 'teardown':
-      return teardown(setting);
+      return teardown(context);
     default:
-      await run(setting);
+      await run(context);
       return '';
   }
 }
 
 /** Runs a command that needs the configuration. Resolves to what belongs on stdout, and the exit code. */
-export async function execute(args: Arguments, env: Environment): Promise<Verdict> {
+export async function execute(args: Arguments, env: Environment): Promise<CommandResult> {
   const { config, warnings } = await loadConfig({ path: args.configPath, env });
   const log = await createLogger(config.logging, args);
   try {
     for (const warning of warnings) log.warn(warning);
-    const result = await dispatch(settingOf(config, env, log), args);
+    const result = await dispatch({ config, source: new Source(config, env, log), log }, args);
     return typeof result === 'string' ? { text: result, exitCode: EXIT.ok } : result;
   } catch (error) {
     if (!isConnectionFailure(error)) throw error;

@@ -2,9 +2,9 @@ import { setFlagsFromString } from 'node:v8';
 import { createDestination } from '../destination/index.ts';
 import { explain } from '../errors.ts';
 import { startOpsServer } from '../ops/server.ts';
-import { requireSelection, type Setting, withDatabase } from '../pipeline/setting.ts';
 import { Streamer } from '../pipeline/streamer.ts';
 import { within } from '../waiting.ts';
+import type { CommandContext } from './command.ts';
 import { removeStream } from './teardown.ts';
 
 /** Each step of a clean stop has a limit of its own, unless the server has gone silent. */
@@ -12,8 +12,8 @@ const STOP_DEADLINE_MS = 9500;
 
 const STOP_SIGNALS = ['SIGTERM', 'SIGINT', 'SIGQUIT'] as const;
 
-export async function run(setting: Setting): Promise<void> {
-  const { config, log } = setting;
+export async function run(context: CommandContext): Promise<void> {
+  const { config, log } = context;
   // Left alone, the heap grows to four times what is in use before it is collected.
   setFlagsFromString('--heap-growing-percent=50');
   const stop = new AbortController();
@@ -27,29 +27,34 @@ export async function run(setting: Setting): Promise<void> {
       });
     }
   });
-  requireSelection(setting);
-  const destination = await createDestination(config, { ...setting, readOnly: false });
-  const streamer = new Streamer(setting, destination);
+  context.source.requireSelection();
+  const destination = await createDestination(config, {
+    database: context.source.databaseName,
+    slot: context.source.slot,
+    log: context.log,
+    readOnly: false,
+  });
+  const streamer = new Streamer(context.source, destination, config, log);
   const ops = await startOpsServer({ config, log, status: () => streamer.status() });
   destination.onLatency(ops.observeSinkLatency);
-  if (setting.temporary) {
+  if (context.source.temporary) {
     log.warn(
       'The slot is temporary, so changes made while Hypertail is stopped are not captured. Set postgresql.replicationslot.name.',
     );
   }
   try {
-    await Promise.race([streamer.run(stop.signal).finally(() => dropOwn(setting, streamer)), overdue]);
+    await Promise.race([streamer.run(stop.signal).finally(() => dropOwn(context, streamer)), overdue]);
   } finally {
     await within(500, Promise.all([destination.close(), ops.close()]));
   }
 }
 
 /** Removes the slot and the publications that this run made, where the configuration says so. */
-async function dropOwn(setting: Setting, { continuity }: Streamer): Promise<void> {
-  const { replicationslot, publication } = setting.config.postgresql;
-  if (!continuity.madeSlot || !(setting.temporary || replicationslot.autodrop)) return;
-  const publications = continuity.madePublications && (publication.autodrop ?? true);
-  await withDatabase(setting, (scope) => removeStream(setting, scope, { publications })).catch((error) =>
-    setting.log.warn(`The slot and publications were not removed: ${explain(error)}`),
-  );
+async function dropOwn(context: CommandContext, { acquirer: { created } }: Streamer): Promise<void> {
+  const { replicationslot, publication } = context.config.postgresql;
+  if (!created.slot || !(context.source.temporary || replicationslot.autodrop)) return;
+  const publications = created.publications && (publication.autodrop ?? true);
+  await context.source
+    .connect((connection) => removeStream(connection, publications, context.log))
+    .catch((error) => context.log.warn(`The slot and publications were not removed: ${explain(error)}`));
 }

@@ -1,29 +1,27 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { adoptSelection } from '../capture/adoption.ts';
-import { notesOf, readNotes } from '../capture/notes.ts';
-import { readPool, reads } from '../capture/publishing/pool.ts';
-import {
-  catalogSql,
-  ensurePublications,
-  outwaitOlderWriters,
-  resolveNames,
-} from '../capture/publishing/publications.ts';
-import { Publisher } from '../capture/publishing/publisher.ts';
-import { retriedSql, type Script, type SetupChoices, setupScript } from '../capture/setup/script.ts';
-import { Survey, viewOf } from '../capture/survey.ts';
+import { applySelection } from '../capture/apply-selection.ts';
+import { GapRegistry } from '../capture/gaps/registry.ts';
+import { catalogSql, ensurePublications, waitForOlderWriters } from '../capture/publications/create.ts';
+import { CatalogPoller, readView } from '../capture/publications/poller.ts';
+import { readPool, reads } from '../capture/publications/pool.ts';
+import { Publisher } from '../capture/publications/publisher.ts';
+import { retriedSql, type Script, type SetupChoices, setupScript } from '../capture/publications/setup/script.ts';
+import { LateRelations } from '../capture/snapshot/late.ts';
 import { displayName } from '../change/table.ts';
 import { HypertailError } from '../errors.ts';
-import { claimSlot, lineageOf, standingOf } from '../pipeline/claim.ts';
+import { claimSlot } from '../pipeline/claim.ts';
+import type { SourceConnection } from '../pipeline/connection.ts';
 import { requireServer } from '../pipeline/requirements.ts';
-import { type Connected, requireSelection, type Setting, withDatabase } from '../pipeline/setting.ts';
 import { openConnection } from '../postgres/connect.ts';
 import { retryWhileLocked } from '../postgres/lock-retry.ts';
 import { relationLockHolders } from '../postgres/locks.ts';
 import { LOCK_TIMEOUT_MS } from '../postgres/side-channel.ts';
-import { readSlot } from '../postgres/slot.ts';
+import { readLineage, readSlot } from '../postgres/slot.ts';
 import type { Queryable } from '../postgres/sql.ts';
-import { OUTWAIT_WRITERS_SQL } from '../postgres/writers.ts';
+import { WAIT_FOR_WRITERS_SQL } from '../postgres/writers.ts';
+import { streamOf } from '../state/schema.ts';
 import { reportTables } from './check.ts';
+import type { CommandContext } from './command.ts';
 
 export interface SetupOptions extends SetupChoices {
   apply: boolean;
@@ -32,29 +30,26 @@ export interface SetupOptions extends SetupChoices {
 /** A running stream notices new publications within a second, and then connects again. */
 const STREAMS_FOLLOW_MS = 10_000;
 
-export async function setup(setting: Setting, options: SetupOptions): Promise<string> {
-  requireSelection(setting);
-  const printed = await withDatabase(setting, async (found) => {
-    requireServer(found);
-    // The statements are run by a superuser, whatever this role may do.
-    const { names } = await resolveNames(found.database, { ...found.server, mayCreate: true }, found.names.configured);
-    const scope = { ...found, names };
-    const script = await setupScript(scope, await viewOf(scope), options);
-    return options.apply ? apply(setting, scope, script) : print(scope, script);
-  });
+export async function setup(context: CommandContext, options: SetupOptions): Promise<string> {
+  context.source.requireSelection();
+  const printed = await context.source.connect(async (connection) => {
+    requireServer(connection);
+    const script = await setupScript(connection, await readView(connection), options);
+    return options.apply ? apply(context, connection, script) : print(connection, script);
+  }, true);
   if (printed) return printed;
   // A new connection has the new settings.
-  return withDatabase(setting, async (scope) => {
-    await publishExisting(setting, scope);
-    return `Setup is done.\n\n${reportTables(scope, await viewOf(scope))}`;
+  return context.source.connect(async (connection) => {
+    await publishExisting(context, connection);
+    return `Setup is done.\n\n${reportTables(connection, await readView(connection))}`;
   });
 }
 
-async function print({ database, server, names }: Connected, script: Script): Promise<string> {
+async function print({ database, server, names }: SourceConnection, script: Script): Promise<string> {
   const { publications, pool, openPool, capture, identities } = script;
   const transactions = [
     [...publications, ...pool],
-    openPool ? [...(server.version < 180_000 ? [OUTWAIT_WRITERS_SQL] : []), openPool] : [],
+    openPool ? [...(server.version < 180_000 ? [WAIT_FOR_WRITERS_SQL] : []), openPool] : [],
     [...capture, ...(await catalogSql(database, names))],
     ...identities.map(({ sql }) => [retriedSql(sql)]),
   ];
@@ -63,38 +58,37 @@ async function print({ database, server, names }: Connected, script: Script): Pr
   return [head, ...statements.map((sql) => `${sql};`)].join('\n\n');
 }
 
-async function apply(setting: Setting, scope: Connected, script: Script): Promise<null> {
-  const { database, server, names } = scope;
-  const { log } = setting;
+async function apply(context: CommandContext, connection: SourceConnection, script: Script): Promise<null> {
+  const { database, server, names } = connection;
+  const { log } = context;
   if (!server.superuser) {
     throw new HypertailError(`\`hypertail setup --apply\` needs a superuser, which ${server.role} is not`, {
       remedy: `Connect as one, with POSTGRESQL_CONNECTION and --role ${server.role}, or hand one the SQL that \`hypertail setup\` prints.`,
     });
   }
-  await ensurePublications(database, server, names, { create: true, log });
+  await ensurePublications(connection, true, log);
   if (script.pool.length > 0) await database.query(script.pool.join(';\n'));
   if (script.openPool) {
-    await outwaitOlderWriters(database, server, { log });
+    await waitForOlderWriters(database, server, log);
     await database.query(script.openPool);
-    await awaitRunningStreams(setting, scope);
+    await awaitRunningStreams(context, connection);
   }
   await database.query([...script.capture, ...(await catalogSql(database, names))].join(';\n'));
 
   // Creating the slot and changing the identity of many chunks can take long, which the side channel does not allow.
-  const patient = await openConnection([scope.attempt]);
+  const patient = await openConnection([connection.attempt]);
   try {
-    await setIdentities(setting, patient, script);
-    if (setting.temporary) return null;
-    const identity = { ...(await lineageOf(scope)), streamedFrom: null };
-    const creating = { ...setting, config: withSlotCreation(setting) };
-    await claimSlot(creating, scope, await standingOf(setting, scope), identity, patient);
+    await setIdentities(context, patient, script);
+    if (context.source.temporary) return null;
+    const identity = { ...(await readLineage(database)), streamedFrom: null };
+    await claimSlot(connection, { ...context.config.postgresql.replicationslot, create: true }, identity, patient, log);
     return null;
   } finally {
     patient.close();
   }
 }
 
-async function setIdentities({ log }: Setting, db: Queryable, { identities }: Script): Promise<void> {
+async function setIdentities({ log }: CommandContext, db: Queryable, { identities }: Script): Promise<void> {
   for (const { table, sql } of identities) {
     const relations = [table.root, ...table.chunks].map(({ oid }) => oid);
     const holders = () => relationLockHolders(db, relations, 'accessExclusive');
@@ -104,10 +98,12 @@ async function setIdentities({ log }: Setting, db: Queryable, { identities }: Sc
 }
 
 /** A stream that does not read the pool yet would have to copy the chunks that the new trigger puts there. */
-async function awaitRunningStreams({ log }: Setting, { database, names }: Connected): Promise<void> {
+async function awaitRunningStreams(
+  { log }: CommandContext,
+  { database, names, store }: SourceConnection,
+): Promise<void> {
   const pool = await readPool(database, names);
-  const lagging = async () =>
-    (await readNotes(database, names)).slots.filter((slot) => !pool.every((one) => reads(slot.pool, one)));
+  const lagging = async () => (await store.read()).slots.filter((slot) => !pool.every((one) => reads(slot.pool, one)));
   const running = new Set<string>();
   for (const { name, temporary } of await lagging()) {
     if (!(await readSlot(database, name))?.activePid) continue;
@@ -118,17 +114,13 @@ async function awaitRunningStreams({ log }: Setting, { database, names }: Connec
   while (performance.now() < untilMs && (await lagging()).some(({ name }) => running.has(name))) await sleep(100);
 }
 
-const withSlotCreation = ({ config }: Setting): Setting['config'] => ({
-  ...config,
-  postgresql: { ...config.postgresql, replicationslot: { ...config.postgresql.replicationslot, create: true } },
-});
-
 /** Publishes what exists, which the streaming role may not own. A change of patterns is left to the next start. */
-async function publishExisting({ slot, log }: Setting, scope: Connected): Promise<void> {
-  const own = notesOf(await readNotes(scope.database, scope.names), slot);
-  const survey = new Survey(scope);
-  const publisher = new Publisher(scope, survey, slot, log);
-  const adoption = { scope, survey, publisher, slot, log, signal: new AbortController().signal };
-  if (own?.origin === 'fresh') await adoptSelection(adoption, own, 'later');
-  else if (own?.origin === null) await publisher.pass();
+async function publishExisting({ log }: CommandContext, connection: SourceConnection): Promise<void> {
+  const stream = streamOf(await connection.store.read(), connection.store.slot);
+  const poller = new CatalogPoller(connection);
+  const listener = new LateRelations({ ...connection, poller, gaps: new GapRegistry(log, new Set()), log });
+  const publisher = new Publisher({ ...connection, poller, listener, log });
+  const { signal } = new AbortController();
+  if (stream?.origin === 'fresh') await applySelection({ ...connection, poller, publisher, signal }, stream, 'later');
+  else if (stream?.origin === null) await publisher.publish();
 }

@@ -1,7 +1,6 @@
-import { hasTime, newDebt, piecesOf } from '../capture/copying/debt.ts';
-import { unreadable } from '../capture/gaps.ts';
-import { editNotes } from '../capture/notes.ts';
-import { type Scope, viewOf } from '../capture/survey.ts';
+import { unreadable } from '../capture/gaps/limits.ts';
+import { readView } from '../capture/publications/poller.ts';
+import { hasTime, newTask, rangesOf } from '../capture/snapshot/ranges.ts';
 import type { LiveTable } from '../catalog/inventory.ts';
 import { sameName } from '../catalog/names.ts';
 import { ALL_TIME, EARLIEST, instantOf, LATEST, type Span } from '../catalog/time.ts';
@@ -9,11 +8,11 @@ import { displayName } from '../change/table.ts';
 import { parseTableName } from '../config/patterns.ts';
 import { Selection, switchesFor } from '../config/selection.ts';
 import { HypertailError } from '../errors.ts';
-import { forgetTemporary } from '../pipeline/claim.ts';
-import { randomId, type Setting, withDatabase } from '../pipeline/setting.ts';
+import type { SourceConnection } from '../pipeline/connection.ts';
 import { isRefusal } from '../postgres/errors.ts';
-import { readSlot } from '../postgres/slot.ts';
 import { one } from '../postgres/sql.ts';
+import { randomId } from '../state/store.ts';
+import { type CommandContext, findStream } from './command.ts';
 
 export interface SnapshotRequest {
   table: string | undefined;
@@ -23,37 +22,34 @@ export interface SnapshotRequest {
 
 const refuse = (problem: string, remedy: string) => new HypertailError(problem, { remedy });
 
-/** Leaves the request in the slot's notes, where the streamer finds it within a second, or at its next start. */
-export function snapshot(setting: Setting, request: SnapshotRequest): Promise<string> {
+/** Leaves the request in the stored state, where the streamer finds it within a second, or at its next start. */
+export function snapshot(context: CommandContext, request: SnapshotRequest): Promise<string> {
   const name = parseTableName(request.table ?? '');
   const label = displayName(name);
-  return withDatabase(setting, async (scope) => {
-    const view = await viewOf(scope);
+  return context.source.connect(async (connection) => {
+    const view = await readView(connection);
     const table = [...view.selected.values()].find((candidate) => sameName(candidate, name));
     if (!table)
       throw refuse(`${label} does not exist or is not selected`, '`hypertail check` lists the selected tables.');
-    const [, problem, remedy] = unreadable(table, scope.server);
+    const [, problem, remedy] = unreadable(table, connection.server);
     if (!table.readable) throw refuse(`${label}: ${problem}`, remedy);
-    if (!switchesFor(setting.config, table.kind).read)
+    if (!switchesFor(context.config, table.kind).read)
       throw refuse(`events.read is off for ${label}`, 'Turn it on, and restart Hypertail.');
-    const pieces = piecesOf(table, true, await spanOf(scope, table, request));
+    const ranges = rangesOf(table, true, await spanOf(connection, table, request));
     const noStream = refuse(`No stream has ${label} yet`, 'Start Hypertail with this configuration first.');
-    if (view.notes.slots.length === 0) throw noStream;
-    if (pieces.length === 0) return `${label} has no chunk in that range, so there is nothing to send.`;
+    if (view.state.slots.length === 0) throw noStream;
+    if (ranges.length === 0) return `${label} has no chunk in that range, so there is nothing to send.`;
 
-    const slot = await editNotes(scope.database, scope.names, async (notes, db) => {
-      await forgetTemporary(db, notes);
-      const own = notes.slots.findLast((noted) => (setting.temporary ? noted.temporary : noted.name === setting.slot));
-      if (!own?.selection || !new Selection(own.selection).has(table.kind, table)) throw noStream;
-      own.debts.push(newDebt(`request-${randomId()}`, table, 'request', pieces));
-      return own.name;
-    });
-    const running = (await readSlot(scope.database, slot))?.activePid;
+    const { stream, slot } = await findStream(context.source, connection);
+    if (!stream?.selection || !new Selection(stream.selection).has(table.kind, table)) throw noStream;
+    const task = newTask(`request-${randomId()}`, table, 'request', ranges);
+    await connection.store.addTasks(async () => new Map([[stream.name, [task]]]));
+    const running = slot?.activePid;
     return `Asked for a snapshot of ${label}. ${running ? '`hypertail status` shows its progress.' : 'It begins when Hypertail is started.'}`;
   });
 }
 
-async function spanOf({ database }: Scope, table: LiveTable, { from, to }: SnapshotRequest): Promise<Span> {
+async function spanOf({ database }: SourceConnection, table: LiveTable, { from, to }: SnapshotRequest): Promise<Span> {
   if (from === undefined && to === undefined) return ALL_TIME;
   if (!hasTime(table)) {
     throw refuse(`${displayName(table)} has no time column that --from and --to could apply to`, 'Leave them out.');

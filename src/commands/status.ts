@@ -1,9 +1,7 @@
-import { notesOf, readNotes } from '../capture/notes.ts';
 import { formatLsn } from '../change/lsn.ts';
 import { HypertailError } from '../errors.ts';
 import { describeProgress } from '../ops/progress.ts';
-import { type Setting, withDatabase } from '../pipeline/setting.ts';
-import { readSlot } from '../postgres/slot.ts';
+import { type CommandContext, findStream } from './command.ts';
 
 const UNITS = ['B', 'kB', 'MB', 'GB', 'TB'];
 
@@ -14,21 +12,20 @@ function size(bytes: number | null): string {
 }
 
 /** Reads all from the database, so it works from any machine and whether or not the streamer is running. */
-export function status(setting: Setting, json: boolean): Promise<string> {
-  return withDatabase(setting, async ({ database, names }) => {
-    const notes = await readNotes(database, names);
-    const name = setting.temporary ? notes.slots.findLast(({ temporary }) => temporary)?.name : setting.slot;
-    const slot = name ? await readSlot(database, name) : null;
+export function status(context: CommandContext, json: boolean): Promise<string> {
+  return context.source.connect(async (connection) => {
+    const { source } = context;
+    const { stream, slot } = await findStream(source, connection);
     if (!slot) {
-      throw new HypertailError(`There is no slot ${name ?? 'of a running Hypertail'}`, {
+      throw new HypertailError(`There is no slot ${source.temporary ? 'of a running Hypertail' : source.slot}`, {
         remedy: 'Start Hypertail, or run `hypertail setup --apply`.',
       });
     }
-    const { debts = [], progress = [] } = notesOf(notes, slot.name) ?? {};
+    const { tasks = [], progress = [] } = stream ?? {};
     const { activePid, invalid, failover, lagBytes, retainedWalBytes } = slot;
     const confirmedLsn = slot.confirmed === null ? null : formatLsn(slot.confirmed);
-    const late = debts.filter(({ reason }) => reason === 'late').length;
-    const owed = { snapshots: debts.length - late, lateChunks: late };
+    const late = tasks.filter(({ reason }) => reason === 'late').length;
+    const owed = { snapshots: tasks.length - late, lateChunks: late };
     if (json) {
       const about = {
         name: slot.name,

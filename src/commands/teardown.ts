@@ -1,46 +1,43 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { editNotes, notesOf, readNotes, restoreUsersComment } from '../capture/notes.ts';
-import { managedNames } from '../capture/publishing/names.ts';
-import { findPublications } from '../capture/publishing/publications.ts';
-import { releaseCompressedRelations, unpublishFormer } from '../capture/publishing/unpublish.ts';
-import { requireUndoRight, restoreIdentities, undoSetup } from '../capture/setup/undo.ts';
-import type { Scope } from '../capture/survey.ts';
+import { findPublications } from '../capture/publications/create.ts';
+import { managedNames } from '../capture/publications/names.ts';
+import { requireUndoRight, restoreIdentities, undoSetup } from '../capture/publications/setup/undo.ts';
+import { releaseCompressedRelations, unpublishFormer } from '../capture/publications/unpublish.ts';
 import { HypertailError } from '../errors.ts';
-import { forgetTemporary } from '../pipeline/claim.ts';
-import { type Connected, type Setting, withDatabase } from '../pipeline/setting.ts';
+import type { Logger } from '../logger.ts';
+import type { SourceConnection } from '../pipeline/connection.ts';
 import { dropSlot, readSlot } from '../postgres/slot.ts';
 import { identifier } from '../postgres/sql.ts';
+import { restoreUsersComment } from '../state/comments.ts';
+import { streamOf } from '../state/schema.ts';
+import type { CommandContext } from './command.ts';
 
-export async function teardown(setting: Setting): Promise<string> {
-  const removed = await withDatabase(setting, (scope) => removeStream(setting, scope, { publications: true }));
+export async function teardown(context: CommandContext): Promise<string> {
+  const removed = await context.source.connect((connection) => removeStream(connection, true, context.log));
   return removed.join('\n') || 'There was nothing to remove.';
 }
 
 /** Removes the slot and its state, and with the last slot what the slots shared. Resolves to a line for each. */
-export async function removeStream(setting: Setting, scope: Connected, { publications }: { publications: boolean }) {
-  const { database, names } = scope;
-  const lines = await removeSlot(setting, scope);
-  await setting.store.clear(database, setting.slot);
+export async function removeStream(connection: SourceConnection, publications: boolean, log: Logger) {
+  const { database, names, store } = connection;
+  const lines = await removeSlot(connection);
+  await store.clearOffset();
   if ((await findPublications(database, managedNames(names))).size === 0) return lines;
 
-  const former = notesOf(await readNotes(database, names), setting.slot)?.selection;
-  const others = await editNotes(database, names, async (notes, db) => {
-    await forgetTemporary(db, notes);
-    notes.slots = notes.slots.filter(({ name }) => name !== setting.slot);
-    return notes.slots.map(({ name }) => name);
-  });
+  const former = streamOf(await store.read(), store.slot)?.selection;
+  const others = await store.unregister();
   if (others.length > 0) {
-    if (former) await unpublishFormer(scope, former);
+    if (former) await unpublishFormer(connection, former);
     return [...lines, `Kept the publications, which are also used by: ${others.join(', ')}`];
   }
-  return publications ? [...lines, ...(await removeShared(setting, scope))] : lines;
+  return publications ? [...lines, ...(await removeShared(connection, log))] : lines;
 }
 
-async function removeShared({ log }: Setting, scope: Connected): Promise<string[]> {
-  const { database, names, borrowed } = scope;
-  await requireUndoRight(scope);
-  const restored = await restoreIdentities(scope, log);
-  const released = await releaseCompressedRelations(scope, log);
+async function removeShared(connection: SourceConnection, log: Logger): Promise<string[]> {
+  const { database, names, borrowed } = connection;
+  await requireUndoRight(connection);
+  const restored = await restoreIdentities(connection, log);
+  const released = await releaseCompressedRelations(connection, log);
   if (released > 0) restored.push(`Restored the replica identity of ${released} compressed relations`);
   return database.transaction('BEGIN', async (db) => {
     const existing = await findPublications(db, [names.configured, ...managedNames(names)]);
@@ -51,7 +48,7 @@ async function removeShared({ log }: Setting, scope: Connected): Promise<string[
     const named = dropped.filter((name) => name === names.main || name === names.inserts);
     return [
       ...restored,
-      ...(await undoSetup(db, scope)),
+      ...(await undoSetup(db, connection)),
       ...named.map((name) => `Dropped the publication ${name}`),
       ...(dropped.length > named.length
         ? [`Dropped ${dropped.length - named.length} more publications of Hypertail's`]
@@ -61,7 +58,7 @@ async function removeShared({ log }: Setting, scope: Connected): Promise<string[
   });
 }
 
-async function removeSlot({ slot: name }: Setting, { database, server }: Scope): Promise<string[]> {
+async function removeSlot({ database, server, store: { slot: name } }: SourceConnection): Promise<string[]> {
   // The server takes a moment to release the slot of a process that has just ended.
   for (let round = 0; ; round++) {
     const slot = await readSlot(database, name);

@@ -1,13 +1,8 @@
-import { z } from 'zod';
 import type { QualifiedName, TableKind } from '../change/table.ts';
 import { TableSelector } from './patterns.ts';
 import type { Config } from './schema.ts';
 
-const lists = z.object({ includes: z.array(z.string()), excludes: z.array(z.string()) });
-
-export const storedSelection = z.object({ hypertables: lists, tables: lists });
-
-export type Patterns = z.output<typeof storedSelection>;
+export type Patterns = Record<'hypertables' | 'tables', { includes: string[]; excludes: string[] }>;
 
 /** The tables that a stream is about. */
 export class Selection {

@@ -11,7 +11,7 @@ const FLAGS = new Map([
 export const parseFlag = (word: string): boolean | undefined => FLAGS.get(word.trim().toLowerCase());
 
 /**
- * SerialQueue what a file or a variable holds into the key's type. Undefined means unset: as in the classic tool that is
+ * Turns what a file or a variable holds into the key's type. Undefined means unset: as in the classic tool that is
  * what an empty value means, and a 0 where 0 has no meaning of its own.
  */
 export function convert(node: KeyNode, raw: unknown): unknown {

@@ -19,7 +19,7 @@ import {
 type Evaluate = (scope: Scope) => Value;
 type Of<Kind> = Extract<Expression, { kind: Kind }>;
 
-/** SerialQueue a condition into a tree of closures. No JavaScript is ever made from its text. */
+/** Turns a condition into a tree of closures. No JavaScript is ever made from its text. */
 export function compileCondition(source: string): (scope: Scope) => boolean {
   const expression = parse(source);
   // All that is worked out at start shares one allowance of steps.

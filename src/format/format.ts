@@ -16,7 +16,7 @@ export const MAX_EVENT_BYTES = constants.MAX_STRING_LENGTH;
 
 export const newJsonWriter = (): ByteWriter => new ByteWriter(MAX_EVENT_BYTES);
 
-/** SerialQueue changes into what a sink sends. The same change always gives the same number of messages. */
+/** Turns changes into what a sink sends. The same change always gives the same number of messages. */
 export interface Format {
   /**
    * Called before `encode`, for every change. Returns a promise only when the change needs I/O first, as to

@@ -1,40 +1,25 @@
-/** Gets hold of the slot, waiting as a standby while another instance has it, and finds where to go on. */
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Debt } from '../capture/copying/debt.ts';
-import { debtsAtStart } from '../capture/copying/ledger.ts';
-import { editNotes, noteChunkTable, ownNotes, type SlotNotes } from '../capture/notes.ts';
-import { type PoolPublication, readPool, withPool } from '../capture/publishing/pool.ts';
-import { ensurePublications, findPublications } from '../capture/publishing/publications.ts';
-import { type Reading, readingFrom } from '../capture/publishing/reading.ts';
+import { ensurePublications, findPublications } from '../capture/publications/create.ts';
+import { type PoolPublication, readPool, withPool } from '../capture/publications/pool.ts';
+import { readingFrom } from '../capture/publications/reading.ts';
+import { tasksAtStart } from '../capture/snapshot/queue.ts';
+import { mayBeChunkTable, pastExtensionUpdate, withChunkTable } from '../catalog/extension-update.ts';
 import { formatLsn, parseLsn } from '../change/lsn.ts';
+import type { Config } from '../config/schema.ts';
+import type { Logger } from '../logger.ts';
 import { SQLSTATE, sqlState } from '../postgres/errors.ts';
 import { Replication } from '../postgres/replication.ts';
 import { readSlot } from '../postgres/slot.ts';
 import { one } from '../postgres/sql.ts';
+import type { StreamState } from '../state/schema.ts';
+import { currentOffset, type SlotState, slotTaken } from '../state/store.ts';
 import { unlessAborted } from '../waiting.ts';
-import { checkSlot, claimSlot, currentState, type Standing, standingOf } from './claim.ts';
-import { mayBeChunkTable, pastExtensionUpdate } from './extension-update.ts';
+import { type ClusterIdentity, checkSlot, claimSlot } from './claim.ts';
+import type { SourceConnection } from './connection.ts';
 import { type History, sharedUpTo } from './position.ts';
-import { overtaken } from './records.ts';
-import { type Connected, randomId, type Setting } from './setting.ts';
 
-/** What one connection hands on to the next in the same process. */
-export interface Continuity {
-  systemId: string | null;
-  /** The server process that last sent this instance the stream. */
-  walsender: { pid: number; started: string } | null;
-  /** The position of the last message that was delivered. */
-  delivered: string | null;
-  madeSlot: boolean;
-  madePublications: boolean;
-  /** Whether the stream has run in this process. */
-  streamed: boolean;
-  /** The dropped table whose change the server could not decode, if that ended the last stream. */
-  undecodable: number | null;
-}
-
-export interface Acquired {
-  own: SlotNotes;
+export interface AcquiredSlot {
+  stream: StreamState;
   history: History;
   /** Where the stream starts. */
   from: bigint;
@@ -44,112 +29,134 @@ export interface Acquired {
   pool: PoolPublication[];
 }
 
+type ServerProcess = { pid: number; started: string };
+
 const STANDBY_POLL_MS = 500;
 
 const OWN_PROCESS = 'SELECT pid, backend_start::text AS started FROM pg_stat_activity WHERE pid = pg_backend_pid()';
 
 const END_PROCESS = 'SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE pid = $1 AND backend_start = $2';
 
-export interface Acquisition {
-  setting: Setting;
-  scope: Connected;
-  continuity: Continuity;
-  signal: AbortSignal;
-  onStandby(): void;
-}
+/** Gets hold of the slot for each connection of this process, and finds where the stream goes on. */
+export class SlotAcquirer {
+  readonly #config: Config['postgresql'];
+  readonly #log: Logger;
+  readonly #created = { slot: false, publications: false };
+  /** The cluster that this process has streamed from. */
+  #systemId: string | null = null;
+  /** The server process that last sent this instance the stream. */
+  #walsender: ServerProcess | null = null;
 
-/** Resolves when no other instance has the slot. */
-export async function awaitTurn({ setting, scope, continuity, signal, onStandby }: Acquisition): Promise<void> {
-  const { database } = scope;
-  for (let round = 0; ; round++) {
-    const holder = (await readSlot(database, setting.slot))?.activePid;
-    if (!holder) return;
-    const { walsender } = continuity;
-    // After a network fault the server can take a while to notice that this instance's last connection is gone.
-    const isOwn =
-      holder === walsender?.pid && (await database.query(END_PROCESS, [holder, walsender.started])).rowCount;
-    if (!isOwn && round > 0) onStandby();
-    await sleep(isOwn || round === 0 ? 100 : STANDBY_POLL_MS, undefined, { signal });
+  constructor(config: Config['postgresql'], log: Logger) {
+    this.#config = config;
+    this.#log = log;
+  }
+
+  /** What this process has made, and so may drop when it ends. */
+  get created(): Readonly<{ slot: boolean; publications: boolean }> {
+    return this.#created;
+  }
+
+  /** Resolves when no other instance has the slot. */
+  async waitUntilFree(
+    { database, store }: SourceConnection,
+    signal: AbortSignal,
+    onStandby: () => void,
+  ): Promise<void> {
+    for (let round = 0; ; round++) {
+      const holder = (await readSlot(database, store.slot))?.activePid;
+      if (!holder) return;
+      const last = this.#walsender;
+      // After a network fault the server can take a while to notice that this instance's last connection is gone.
+      const isOwn = holder === last?.pid && (await database.query(END_PROCESS, [holder, last.started])).rowCount;
+      if (!isOwn && round > 0) onStandby();
+      await sleep(isOwn || round === 0 ? 100 : STANDBY_POLL_MS, undefined, { signal });
+    }
+  }
+
+  /** Starts the stream, of which nothing is read yet. `undecodable` is the dropped table that ended the last one, if any. */
+  async acquire(
+    connection: SourceConnection,
+    replication: Replication,
+    undecodable: number | null,
+    signal: AbortSignal,
+  ) {
+    const { database, server, names, store } = connection;
+    const lineage = await replication.identify();
+    const walsender = await one<ServerProcess>(replication.client, OWN_PROCESS);
+    await this.#create(connection, replication, { ...lineage, streamedFrom: this.#systemId }, signal);
+    this.#systemId = lineage.systemId;
+
+    const state = await store.readSlot();
+    const { lsn } = await one<{ lsn: string }>(database, 'SELECT pg_current_wal_lsn() AS lsn');
+    const history = { ...lineage, head: parseLsn(lsn), ends: await replication.timelineEnds(lineage.timeline) };
+    const pool = await readPool(database, names);
+    const hasConfigured = (await findPublications(database, [names.configured])).size > 0;
+    const readingAt = (position: bigint) =>
+      readingFrom(position, names, state.shared, { pool, use: state.stream?.pool ?? [], hasConfigured });
+    const start = startOf(state, history, this.#log);
+    let from = start;
+    if (undecodable) {
+      const isChunkTable = mayBeChunkTable(undecodable, state.stream?.chunkTables ?? [], server.chunkTable);
+      from = await this.#pastUpdate(connection, readingAt(start).publications, start, isChunkTable, signal);
+    }
+    const { publications, until } = readingAt(from);
+    await replication
+      .start({ slot: store.slot, publications, from, messages: server.version >= 140_000 })
+      .catch((error) => {
+        throw sqlState(error) === SQLSTATE.objectInUse ? slotTaken() : error;
+      });
+    this.#walsender = walsender;
+
+    const stream = await store.beginRun(state.stream?.runId, (stored) => ({
+      // Once the update is behind, no table that fails is one of its own.
+      chunkTables: withChunkTable(from === start ? stored.chunkTables : [], stored.origin === 'adopted', server),
+      // If the slot was streamed without some of the pool after it opened, capture first finds out what that missed.
+      pool: withPool(
+        stored.pool,
+        pool.filter(({ opened }) => from <= opened),
+      ),
+      tasks: tasksAtStart(stored, currentOffset(state)?.tasks ?? null),
+    }));
+    return { stream, history, from, until, pool } satisfies AcquiredSlot;
+  }
+
+  async #create(
+    connection: SourceConnection,
+    replication: Replication,
+    identity: ClusterIdentity,
+    signal: AbortSignal,
+  ) {
+    const { replicationslot, publication } = this.#config;
+    // Nothing may be created on a server that turns out to be the wrong one.
+    await checkSlot(connection, replicationslot, identity);
+    await connection.store.prepareOffset();
+    // The publications come before the slot, which can then read them from its first position.
+    if (await ensurePublications(connection, publication.create, this.#log, signal)) this.#created.publications = true;
+    if (await claimSlot(connection, replicationslot, identity, replication.client, this.#log))
+      this.#created.slot = true;
+  }
+
+  async #pastUpdate(
+    { attempt, store }: SourceConnection,
+    names: string[],
+    start: bigint,
+    isChunkTable: boolean,
+    signal: AbortSignal,
+  ) {
+    const session = await Replication.connect(attempt, this.#config.timeout * 1000);
+    const searching = pastExtensionUpdate(session.client, store.slot, names, start, isChunkTable);
+    const from = await unlessAborted(searching, signal).finally(() => session.close());
+    if (from !== start)
+      this.#log.info(`Passing over TimescaleDB's own update at ${formatLsn(from)}, which cannot be decoded`);
+    return from;
   }
 }
 
-/** Starts the stream, of which nothing is read yet. */
-export async function acquire(acquisition: Acquisition, replication: Replication): Promise<Acquired> {
-  const { setting, scope, continuity, signal } = acquisition;
-  const { config, log, slot, store } = setting;
-  const { database, server, names } = scope;
-  const lineage = await replication.identify();
-  const walsender = await one<{ pid: number; started: string }>(replication.client, OWN_PROCESS);
-
-  // Nothing may be created on a server that turns out to be the wrong one.
-  const found = await standingOf(setting, scope);
-  const identity = { ...lineage, streamedFrom: continuity.systemId };
-  checkSlot(setting, scope, found, identity);
-  await store.prepare(database);
-  const options = { create: config.postgresql.publication.create, log, signal };
-  if (await ensurePublications(database, server, names, options)) continuity.madePublications = true;
-  if (await claimSlot(setting, scope, await standingOf(setting, scope), identity, replication.client))
-    continuity.madeSlot = true;
-  continuity.systemId = lineage.systemId;
-
-  const standing = await standingOf(setting, scope);
-  const { lsn } = await one<{ lsn: string }>(database, 'SELECT pg_current_wal_lsn() AS lsn');
-  const ends = await replication.timelineEnds(lineage.timeline);
-  const history = { ...lineage, head: parseLsn(lsn), ends };
-  const start = startOf(standing, history, setting);
-  const pool = await readPool(database, names);
-  const hasConfigured = (await findPublications(database, [names.configured])).size > 0;
-  const readingAt = (lsn: bigint) =>
-    readingFrom(lsn, names, standing.notes, { pool, use: standing.own?.pool ?? [], hasConfigured });
-  const from = continuity.undecodable ? await pastUndecodable(acquisition, standing, start, readingAt(start)) : start;
-  const { publications, until } = readingAt(from);
-  await replication.start({ slot, publications, from, messages: server.version >= 140_000 }).catch((error) => {
-    throw sqlState(error) === SQLSTATE.objectInUse ? overtaken() : error;
-  });
-  continuity.walsender = walsender;
-
-  const saved: readonly Debt[] | null = currentState(standing)?.debts ?? null;
-  const own = await editNotes(database, names, (notes) => {
-    const noted = ownNotes(notes, slot);
-    // The update is behind, so no table that fails from here on is one of its own.
-    if (from !== start) noted.chunkTables = [];
-    noteChunkTable(noted, server);
-    // If the slot was streamed without some of the pool after it opened, the session first finds out what that missed.
-    noted.pool = withPool(
-      noted.pool,
-      pool.filter(({ opened }) => from <= opened),
-    );
-    if (noted.runId !== standing.own?.runId) throw overtaken();
-    return Object.assign(noted, {
-      debts: debtsAtStart(noted, saved),
-      copying: false,
-      runId: randomId(),
-      stoppedAt: null,
-    });
-  });
-  return { own, history, from, until, pool };
-}
-
-async function pastUndecodable(
-  acquisition: Acquisition,
-  { own }: Standing,
-  start: bigint,
-  { publications }: Reading,
-): Promise<bigint> {
-  const { setting, scope, continuity, signal } = acquisition;
-  const isChunkTable = mayBeChunkTable(continuity.undecodable, own?.chunkTables ?? [], scope.server.chunkTable);
-  const session = await Replication.connect(scope.attempt, setting.config.postgresql.timeout * 1000);
-  const searching = pastExtensionUpdate(session.client, setting.slot, publications, start, isChunkTable);
-  const from = await unlessAborted(searching, signal).finally(() => session.close());
-  if (from !== start)
-    setting.log.info(`Passing over TimescaleDB's own update at ${formatLsn(from)}, which cannot be decoded`);
-  return from;
-}
-
 /** The server forgets recent confirmations when it restarts, so a stored position can be ahead of the slot's. */
-function startOf(standing: Standing, history: History, { log }: Setting): bigint {
-  const state = currentState(standing);
-  const stored = state ? sharedUpTo(history, state.timeline, state.position, log) : 0n;
-  const candidates = [standing.slot?.confirmed, standing.notes.mainFrom, standing.own?.stoppedAt];
+function startOf(state: SlotState, history: History, log: Logger): bigint {
+  const offset = currentOffset(state);
+  const stored = offset ? sharedUpTo(history, offset.timeline, offset.position, log) : 0n;
+  const candidates = [state.slot?.confirmed, state.shared.mainFrom, state.stream?.stoppedAt];
   return candidates.reduce((latest: bigint, lsn) => (lsn && lsn > latest ? lsn : latest), stored);
 }

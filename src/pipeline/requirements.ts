@@ -1,5 +1,5 @@
-import type { Scope } from '../capture/survey.ts';
-import { timescaleFrom } from '../catalog/server.ts';
+import { type Server, timescaleFrom } from '../catalog/server.ts';
+import type { Selection } from '../config/selection.ts';
 import { EXIT, HypertailError } from '../errors.ts';
 import { identifier } from '../postgres/sql.ts';
 
@@ -10,7 +10,7 @@ const unmet = (exitCode: number, problem: string, remedy: string, retryable = fa
   new HypertailError(problem, { remedy, exitCode, retryable });
 
 /** Throws when this server cannot be streamed from, whatever the role. */
-export function requireServer({ server, selection }: Scope): void {
+export function requireServer({ server, selection }: { server: Server; selection: Selection }): void {
   if (server.version < OLDEST_POSTGRES * 10_000) {
     throw unmet(EXIT.postgresVersion, 'This PostgreSQL is too old', `Upgrade to ${OLDEST_POSTGRES} or later.`);
   }
@@ -31,7 +31,7 @@ export function requireServer({ server, selection }: Scope): void {
   }
 }
 
-export function requireReplicationRight({ server }: Scope): void {
+export function requireReplicationRight(server: Server): void {
   if (server.mayReplicate) return;
   const remedy = `Run: ALTER ROLE ${identifier(server.role)} WITH REPLICATION;`;
   throw unmet(EXIT.replication, `The role ${server.role} may not replicate`, remedy);

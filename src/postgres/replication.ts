@@ -188,6 +188,13 @@ export class Replication {
     this.#drain();
   }
 
+  /** Hands on no further message. Confirmations are still sent. */
+  pause(): void {
+    this.#handler = null;
+    this.#busy = true;
+    this.#flow();
+  }
+
   /** Tells the server that nothing before this position is needed again. */
   confirm(lsn: bigint): void {
     if (lsn <= this.#confirmed) return;
@@ -278,9 +285,7 @@ export class Replication {
 
   /** After a failure no later message may be handled: its position would be confirmed over the failed one. */
   #stop(error: unknown): void {
-    this.#handler = null;
-    this.#busy = true;
-    this.#flow();
+    this.pause();
     this.#fail(error);
   }
 

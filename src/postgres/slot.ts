@@ -1,5 +1,6 @@
 import { parseLsn } from '../change/lsn.ts';
-import { identifier, literal, type Queryable, rows } from './sql.ts';
+import type { Lineage } from './replication.ts';
+import { identifier, literal, one, type Queryable, rows } from './sql.ts';
 
 export interface Slot {
   name: string;
@@ -43,9 +44,15 @@ export async function createSlot(
   );
 }
 
-export const slotSql = (name: string, failover: boolean): string =>
+const slotSql = (name: string, failover: boolean): string =>
   `SELECT pg_create_logical_replication_slot(${literal(name)}, 'pgoutput'${failover ? ', failover => true' : ''})`;
 
 export async function dropSlot(db: Queryable, name: string): Promise<void> {
   await db.query('SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots WHERE slot_name = $1', [name]);
 }
+
+const LINEAGE = `
+  SELECT system_identifier::text AS "systemId", timeline_id AS timeline FROM pg_control_system(), pg_control_checkpoint()`;
+
+/** For a command that has no replication connection to ask. */
+export const readLineage = (db: Queryable): Promise<Lineage> => one<Lineage>(db, LINEAGE);

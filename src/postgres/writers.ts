@@ -13,8 +13,8 @@ export interface Writer extends LockHolder {
   id: string;
 }
 
-/** What `outwaitWriters` does for all relations, as a statement. */
-export const OUTWAIT_WRITERS_SQL = doBlock(`
+/** What `waitForWriters` does for all relations, as a statement. */
+export const WAIT_FOR_WRITERS_SQL = doBlock(`
 DECLARE
   older text[] := ARRAY(SELECT id FROM (${WRITERS}) AS writers);
 BEGIN
@@ -40,10 +40,10 @@ export async function stillOpen(
 }
 
 /** Waits for the writers that are open now, and calls `onSlow` once if that takes long. */
-export async function outwaitWriters(
+export async function waitForWriters(
   db: Queryable,
   relations: readonly number[] | null,
-  { signal, onSlow }: { signal?: AbortSignal; onSlow(writers: readonly Writer[]): void },
+  { signal, onSlow }: { signal?: AbortSignal | undefined; onSlow(writers: readonly Writer[]): void },
 ): Promise<void> {
   let writers = await openWriters(db, relations);
   for (let round = 1; writers.length > 0; round++) {
@@ -54,7 +54,7 @@ export async function outwaitWriters(
 }
 
 /** A position after every commit so far, which the stream is sure to reach promptly: its own commit flushes it. */
-export async function fence(db: Queryable): Promise<bigint> {
+export async function markPosition(db: Queryable): Promise<bigint> {
   const sql = "SELECT pg_logical_emit_message(true, $1, '') AS lsn";
   return parseLsn((await one<{ lsn: string }>(db, sql, [OWN_PREFIX])).lsn);
 }

@@ -5,10 +5,10 @@ import { boundText, instantOf, spanConditions } from '../../src/catalog/time.ts'
 import { connectionAttempts } from '../../src/config/connection.ts';
 import { deadLetters } from '../../src/destination/messages/dead-letter.ts';
 import { HypertailError } from '../../src/errors.ts';
-import { isClassicState } from '../../src/pipeline/state/classic-file.ts';
 import { connect } from '../../src/postgres/connect.ts';
 import { selectRows } from '../../src/postgres/select-rows.ts';
 import { Visibility } from '../../src/postgres/visibility.ts';
+import { isClassicState } from '../../src/state/offsets/classic-file.ts';
 import { testDatabase } from '../support/index.js';
 import { decodeBytes } from '../wire/playback.js';
 import { RECORDINGS } from '../wire/scenarios.js';

@@ -116,3 +116,15 @@ test('check fails where run would', async () => {
     stderr: expect.stringContaining('Name an existing database'),
   });
 });
+
+test('the debug level tells why a chunk was published, copied or skipped', async () => {
+  const s = await stage('new', { sql, level: 'converging', config: { logging: { level: 'debug' } } });
+  await s.start();
+  await s.run(`INSERT INTO m ${grid(0, 0, 1)}`);
+  await s.settle('m');
+  await s.run('CREATE SCHEMA other; ALTER TABLE m SET SCHEMA other', 'UPDATE other.m SET val = 1');
+  await s.sync();
+  expect(s.streamer.stderr).toMatch(/_chunk will be copied, because it had rows before it was published/);
+  expect(s.streamer.stderr).toMatch(/Published \S+_chunk of the selected table public\.m, for all changes/);
+  expect(s.streamer.stderr).toMatch(/Skipping the changes of \S+_chunk: other\.m is not selected/);
+});

@@ -1,7 +1,7 @@
 import { expect, onTestFinished } from 'vitest';
-import { piecesOf } from '../../src/capture/copying/debt.ts';
-import { Reader } from '../../src/capture/copying/reader.ts';
-import { selectSql } from '../../src/capture/copying/slices.ts';
+import { selectSql } from '../../src/capture/snapshot/pieces.ts';
+import { piecesOf } from '../../src/capture/snapshot/ranges.ts';
+import { Reader } from '../../src/capture/snapshot/reader.ts';
 import { loadTables } from '../../src/catalog/inventory.ts';
 import { describeServer } from '../../src/catalog/server.ts';
 import { connectionAttempts } from '../../src/config/connection.ts';

@@ -1,4 +1,6 @@
+import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
+import { scratchFolder } from '../rig/index.js';
 import { command } from '../support/index.js';
 import { merge } from '../support/merge.js';
 import { hasReleased, releasedProgram } from '../support/released.js';
@@ -126,3 +128,27 @@ test('a stream on a temporary slot copies new chunks after a setup, and says so'
   expect(await s.next()).toEqual(['c public.m 0/1=1']);
   expect(s.streamer.stderr).toContain('new chunks are copied');
 });
+
+const STORES = {
+  none: () => ({}),
+  file: () => ({ statestorage: { type: 'file', file: { path: join(scratchFolder('state'), 'state.json') } } }),
+  postgres: () => ({ statestorage: { type: 'postgres' } }),
+};
+
+test.skipIf(!hasReleased()).for(Object.keys(STORES))(
+  'state that the released version stored (%s) opens whole: position, queued copies and dropped chunks',
+  async (type) => {
+    const rows = `${sql} INSERT INTO m ${grid(0, 1, 1)}; INSERT INTO b ${grid(0, 0, 1)}`;
+    const s = await installed('old', { sql: rows, level: 'converging', config: STORES[type]() });
+    await s.start();
+    expect(await s.eventsOf('UPDATE b SET val = 1')).toEqual(['u public.b 0/1=1']);
+    await s.stop();
+    await s.run(`UPDATE m SET val = 2 WHERE ts = ${day(0)}`, `SELECT drop_chunks('m', ${day(1)})`);
+    expect(await s.command(['snapshot', 'public.b'])).toMatchObject({ code: 0 });
+    expect(JSON.parse((await s.current(['status', '--json'])).stdout).owed).toMatchObject({ snapshots: 1 });
+
+    await s.start({}, CURRENT);
+    await s.settle('b');
+    expect((await s.next()).sort()).toEqual(['chunk_dropped public.m 0..1', 'r public.b 0/1=1', 'u public.m 0/1=2']);
+  },
+);

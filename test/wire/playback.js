@@ -1,11 +1,13 @@
 import { Page } from '../../src/bytes/page.ts';
-import { Gate } from '../../src/capture/copying/gate.ts';
-import { Ledger } from '../../src/capture/copying/ledger.ts';
-import { publicationNames } from '../../src/capture/publishing/names.ts';
-import { Publisher } from '../../src/capture/publishing/publisher.ts';
-import { Capture } from '../../src/capture/stream/capture.ts';
-import { Observations } from '../../src/capture/stream/observations.ts';
-import { Survey } from '../../src/capture/survey.ts';
+import { GapRegistry } from '../../src/capture/gaps/registry.ts';
+import { publicationNames } from '../../src/capture/publications/names.ts';
+import { CatalogPoller } from '../../src/capture/publications/poller.ts';
+import { Publisher } from '../../src/capture/publications/publisher.ts';
+import { LateRelations } from '../../src/capture/snapshot/late.ts';
+import { SnapshotMerger } from '../../src/capture/snapshot/merger.ts';
+import { CopyQueue } from '../../src/capture/snapshot/queue.ts';
+import { PolledEvents } from '../../src/capture/stream/polled-events.ts';
+import { StreamProcessor } from '../../src/capture/stream/processor.ts';
 import { describeServer } from '../../src/catalog/server.ts';
 import { Shapes } from '../../src/catalog/shapes.ts';
 import { parseLsn } from '../../src/change/lsn.ts';
@@ -15,6 +17,7 @@ import { newJsonWriter } from '../../src/format/format.ts';
 import { createFormat } from '../../src/format/index.ts';
 import { silentLogger as log } from '../../src/logger.ts';
 import { decode } from '../../src/postgres/pgoutput.ts';
+import { StateStore } from '../../src/state/store.ts';
 import { summary } from '../e2e/support/replay.js';
 
 export const SETTINGS = {
@@ -31,26 +34,34 @@ const config = configSchema.parse(SETTINGS);
 export const decodeBytes = (bytes, lsn = 0n) =>
   decode(new Page(Buffer.concat([Buffer.alloc(3), bytes, Buffer.alloc(64)])), 3, 3 + bytes.length, lsn);
 
-export async function scopeOn(database) {
+/** What publishes, on a database that runs each statement once. */
+export async function publishingOn(database, slot) {
   const names = publicationNames(config.postgresql.publication.name);
-  return { database, server: await describeServer(database), names, selection: Selection.of(config) };
+  const store = new StateStore(database, names, null, slot);
+  database.once = database;
+  const connection = {
+    database,
+    server: await describeServer(database),
+    names,
+    selection: Selection.of(config),
+    store,
+  };
+  const parts = { ...connection, log, poller: new CatalogPoller(connection), gaps: new GapRegistry(log, new Set()) };
+  return { ...parts, publisher: new Publisher({ ...parts, listener: new LateRelations(parts) }) };
 }
 
 /** Resolves to a function that takes messages as `[lsn, base64]`, and resolves to the summaries of their events. */
 export async function player(query) {
   const database = { query, transaction: (_, work) => work(database) };
-  database.once = database;
-  const scope = await scopeOn(database);
-  const survey = new Survey(scope);
-  await survey.refresh();
+  const parts = await publishingOn(database, 'slot');
+  await parts.poller.refresh();
   const format = await createFormat(config, { database: 'db', log });
   const json = newJsonWriter();
   let messages = [];
-  const capture = new Capture({
-    ...{ config, scope, survey, observations: new Observations([]), onNewRelation() {} },
-    shapes: new Shapes(database, scope.server),
-    gate: new Gate(new Ledger(config, 'slot')),
-    publisher: new Publisher(scope, survey, 'slot', log),
+  const capture = new StreamProcessor({
+    ...{ ...parts, config, polledEvents: new PolledEvents([]), onNewRelation() {} },
+    shapes: new Shapes(database, parts.server),
+    merger: new SnapshotMerger(new CopyQueue(config), 0n),
     output: { emit: (change) => void format.encode(change, { messages, json }), reached() {} },
   });
   return async (wire) => {

@@ -1,14 +1,11 @@
 import { writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { Publisher } from '../../src/capture/publishing/publisher.ts';
-import { Survey } from '../../src/capture/survey.ts';
 import { connectionAttempts } from '../../src/config/connection.ts';
-import { silentLogger } from '../../src/logger.ts';
 import { SideChannel } from '../../src/postgres/side-channel.ts';
 import { day } from '../e2e/support/replay.js';
 import { stage } from '../e2e/support/stage.js';
 import { postgres } from '../rig/index.js';
-import { answerKey, player, SETTINGS, scopeOn } from './playback.js';
+import { answerKey, player, publishingOn, SETTINGS } from './playback.js';
 import { RECORDINGS, SCHEMA } from './scenarios.js';
 
 const WIRE = `
@@ -34,8 +31,7 @@ test.runIf(process.env.TEST_RECORD).for(RECORDINGS)('records $edition with marke
     connectionAttempts({ connection: s.database.url, password: '', timeout: 30 }, {}),
     30_000,
   );
-  const scope = await scopeOn(Object.assign(side, { once: side }));
-  const publisher = new Publisher(scope, new Survey(scope), s.slot, silentLogger);
+  const { publisher, server: source } = await publishingOn(side, s.slot);
   const readWire = async () =>
     (await side.query(WIRE, [s.slot])).rows.map(({ lsn, data }) => [lsn, data.replaceAll('\n', '')]);
   await readWire();
@@ -49,10 +45,10 @@ test.runIf(process.env.TEST_RECORD).for(RECORDINGS)('records $edition with marke
   const lines = [];
   const write = (line) =>
     lines.push(JSON.stringify({ ...line, answers: answers.splice(0).map(([key, text]) => [key, JSON.parse(text)]) }));
-  write({ timescale: scope.server.timescale });
+  write({ timescale: source.timescale });
   for (const [statement, expected] of steps) {
     await s.run(await withChunkNames(s.database, statement));
-    await publisher.pass();
+    await publisher.publish();
     const wire = await readWire();
     expect(await play(wire), statement).toEqual(expected);
     write({ statement, wire });

@@ -1,14 +1,18 @@
+import { type CachedTable, type Chunk, cachedPlainTable } from '../../catalog/cache.ts';
 import { holdsBatches, parseChunkName } from '../../catalog/catalog-rows.ts';
-import { type Chunk, plainSource, type Source } from '../../catalog/directory.ts';
-import { standsAlone } from '../../catalog/evidence.ts';
 import { SYSTEM_SCHEMA } from '../../catalog/inventory.ts';
+import { standsAlone } from '../../catalog/lookups.ts';
 import { CATALOG_SCHEMA } from '../../catalog/server.ts';
 import type { Shape } from '../../catalog/shapes.ts';
 import type { Transaction } from '../../change/change.ts';
 import { displayName, type QualifiedName, type Table } from '../../change/table.ts';
+import type { Selection } from '../../config/selection.ts';
+import type { Logger } from '../../logger.ts';
 import type { RelationMessage } from '../../postgres/pgoutput.ts';
-import type { Publisher } from '../publishing/publisher.ts';
-import type { Scope, Survey } from '../survey.ts';
+import type { Queryable } from '../../postgres/sql.ts';
+import type { GapRegistry } from '../gaps/registry.ts';
+import type { CatalogPoller } from '../publications/poller.ts';
+import type { Publisher } from '../publications/publisher.ts';
 
 /** What a relation in the stream is, for as long as the server does not describe it anew. */
 export class Route {
@@ -16,7 +20,7 @@ export class Route {
   /** `unknown` until its first change that matters, because finding out may take a query. */
   kind: 'unknown' | 'catalog' | 'rows' | 'batches' | 'ignored';
   /** Set for `rows` and `batches`. */
-  source: Source | null = null;
+  source: CachedTable | null = null;
   chunk: Chunk | null = null;
   shape: Shape | null = null;
   /** The table's name at the latest change, and whether it is selected under that name. */
@@ -32,17 +36,22 @@ export class Route {
   }
 }
 
+export interface RoutesOptions {
+  database: Queryable;
+  selection: Selection;
+  poller: CatalogPoller;
+  publisher: Publisher;
+  gaps: GapRegistry;
+  log: Logger;
+}
+
 /** Maps the stream's relations to the tables that they belong to. */
 export class Routes {
   readonly #routes = new Map<number, Route>();
-  readonly #survey: Survey;
-  readonly #publisher: Publisher;
-  readonly #scope: Scope;
+  readonly #options: RoutesOptions;
 
-  constructor(survey: Survey, publisher: Publisher, scope: Scope) {
-    this.#survey = survey;
-    this.#publisher = publisher;
-    this.#scope = scope;
+  constructor(options: RoutesOptions) {
+    this.#options = options;
   }
 
   describe(relation: RelationMessage): void {
@@ -55,49 +64,55 @@ export class Routes {
     return route;
   }
 
-  /** Forgets the relations of chunks that the directory has forgotten. */
+  /** Forgets the relations of chunks that the cache has forgotten. */
   prune(): void {
-    const { chunks } = this.#survey.directory;
+    const { chunks } = this.#options.poller.cache;
     for (const [oid, { chunk }] of this.#routes) {
-      if (chunk?.oid && !chunks.has(chunk.id) && this.#survey.view.selected.has(chunk.source.oid))
+      if (chunk?.oid && !chunks.has(chunk.id) && this.#options.poller.view.selected.has(chunk.source.oid))
         this.#routes.delete(oid);
     }
   }
 
   async resolve(route: Route, { xid, commitLsn }: Transaction): Promise<void> {
     const { relation } = route;
-    const { directory } = this.#survey;
-    const isLate = () => this.#publisher.steps.some((step) => step.late && step.relation.oid === relation.oid);
+    const { cache } = this.#options.poller;
+    const isLate = () => this.#options.publisher.steps.some((step) => step.late && step.relation.oid === relation.oid);
     const batches = holdsBatches(relation);
-    const { membership, selected } = this.#survey.view;
-    const isLive = membership.catalogStreamed && (directory.chunkOf(relation)?.live || selected.has(relation.oid));
-    if (!isLive || !membership.placeOf(relation) || isLate()) await this.#survey.catchUp(xid);
+    const { membership, selected } = this.#options.poller.view;
+    const isLive = membership.catalogStreamed && (cache.chunkOf(relation)?.live || selected.has(relation.oid));
+    if (!isLive || !membership.placeOf(relation) || isLate()) await this.#options.poller.catchUp(xid);
     // Its copy must be on record before its first row, or that row would be sent twice.
-    if (isLate()) await this.#publisher.owe();
+    if (isLate()) await this.#options.publisher.reportLate();
 
-    const known = directory.chunkOf(relation) ?? null;
+    const known = cache.chunkOf(relation) ?? null;
     const chunk = known && !batches && (await this.#isDetached(known, relation)) ? null : known;
     const source = chunk?.source ?? (batches ? null : this.#tableOf(relation, commitLsn));
-    if (chunk) directory.alias(chunk, relation);
+    if (chunk) cache.alias(chunk, relation);
     if (chunk && !batches) chunk.oid ??= relation.oid;
     Object.assign(route, { source, chunk, kind: source ? (batches ? 'batches' : 'rows') : 'ignored' });
+    if (!source)
+      this.#options.log.debug(
+        `Skipping the changes of ${displayName(relation)}: ${known ? 'it has been detached' : 'it belongs to no selected table'}`,
+      );
     if (!source && !known && !batches && parseChunkName(relation.name)) this.#reportOrphan(relation);
   }
 
   /** A detached chunk is a plain table that still has its chunk's name and its place in the publication. */
   async #isDetached({ live, source }: Chunk, relation: RelationMessage): Promise<boolean> {
-    return !live && this.#survey.view.selected.has(source.oid) && standsAlone(this.#scope.database, relation.oid);
+    return (
+      !live && this.#options.poller.view.selected.has(source.oid) && standsAlone(this.#options.database, relation.oid)
+    );
   }
 
-  #tableOf(relation: RelationMessage, commitLsn: bigint): Source | null {
-    const hypertable = this.#survey.directory.sourceOf(relation, commitLsn);
+  #tableOf(relation: RelationMessage, commitLsn: bigint): CachedTable | null {
+    const hypertable = this.#options.poller.cache.sourceOf(relation, commitLsn);
     if (hypertable) return hypertable;
-    if (SYSTEM_SCHEMA.test(relation.schema) || !this.#scope.selection.has('table', relation)) return null;
-    return plainSource(relation);
+    if (SYSTEM_SCHEMA.test(relation.schema) || !this.#options.selection.has('table', relation)) return null;
+    return cachedPlainTable(relation);
   }
 
   #reportOrphan(relation: RelationMessage): void {
-    this.#publisher.gaps.set('orphan', {
+    this.#options.gaps.report('orphan', {
       kind: 'unknown_chunk',
       table: '',
       problem: `rows of ${displayName(relation)} were skipped: it and its hypertable were dropped before either was seen`,

@@ -1,36 +1,42 @@
 import { batchColumns, expandBatch } from '../../catalog/batches.ts';
-import type { Source } from '../../catalog/directory.ts';
-import { possiblyRetyped } from '../../catalog/evidence.ts';
+import type { CachedTable } from '../../catalog/cache.ts';
+import { possiblyRetyped } from '../../catalog/lookups.ts';
+import type { Server } from '../../catalog/server.ts';
 import { asWritten, type Shape, type Shapes } from '../../catalog/shapes.ts';
 import type { RowChange, Transaction } from '../../change/change.ts';
 import { partId } from '../../change/ids.ts';
 import { forEachInOrder, type Pending } from '../../change/output.ts';
 import { displayName, type Table } from '../../change/table.ts';
 import { NO_ROW, Tuple, UNCHANGED } from '../../change/tuple.ts';
+import type { Selection } from '../../config/selection.ts';
 import { messageOf } from '../../errors.ts';
+import type { Logger } from '../../logger.ts';
 import { isRefusal } from '../../postgres/errors.ts';
 import type { RowMessage } from '../../postgres/pgoutput.ts';
-import type { Gate } from '../copying/gate.ts';
-import type { Publisher } from '../publishing/publisher.ts';
-import type { Scope } from '../survey.ts';
-import type { Announcer } from './announcer.ts';
+import type { Queryable } from '../../postgres/sql.ts';
+import type { GapRegistry } from '../gaps/registry.ts';
+import type { SnapshotMerger } from '../snapshot/merger.ts';
+import type { ChangeEmitter } from './emitter.ts';
 import type { Route } from './routes.ts';
 
-export interface RowTools {
-  scope: Scope;
+export interface RowSenderOptions {
+  database: Queryable;
+  server: Server;
+  selection: Selection;
   shapes: Shapes;
-  gate: Gate;
-  publisher: Publisher;
-  announcer: Announcer;
+  merger: SnapshotMerger;
+  gaps: GapRegistry;
+  emitter: ChangeEmitter;
+  log: Logger;
 }
 
-/** SerialQueue changes to chunks, batches and plain relations into changes to their tables. */
+/** Turns changes to chunks, batches and plain relations into changes to their tables. */
 export class RowSender {
-  readonly #tools: RowTools;
-  readonly #latest = new WeakMap<Source, Shape>();
+  readonly #options: RowSenderOptions;
+  readonly #latest = new WeakMap<CachedTable, Shape>();
 
-  constructor(tools: RowTools) {
-    this.#tools = tools;
+  constructor(options: RowSenderOptions) {
+    this.#options = options;
   }
 
   send(route: Route, message: RowMessage, id: string, transaction: Transaction): Pending {
@@ -46,22 +52,26 @@ export class RowSender {
   }
 
   /** A table for an event that has no row; null if it is not selected. */
-  async tableOf(source: Source, commitLsn: bigint, xid: number | null, route?: Route): Promise<Table | null> {
-    const { scope, shapes } = this.#tools;
+  async tableOf(source: CachedTable, commitLsn: bigint, xid: number | null, route?: Route): Promise<Table | null> {
+    const { database, selection, shapes } = this.#options;
     const name = source.names.at(commitLsn, xid);
-    if (!scope.selection.has(source.kind, name)) return null;
+    if (!selection.has(source.kind, name)) return null;
     const written =
       route && xid !== null ? await shapes.written(source, route.relation, xid) : this.#latest.get(source);
-    return (written ?? (await shapes.current(scope.database, source))).named(source, name);
+    return (written ?? (await shapes.current(database, source))).named(source, name);
   }
 
   /** Finds the table's name in this transaction. Returns whether it is selected. */
   #name(route: Route, transaction: Transaction): boolean {
-    const source = route.source as Source;
+    const source = route.source as CachedTable;
     const name = source.names.at(transaction.commitLsn, transaction.xid);
     if (name !== route.name) {
       route.name = name;
-      route.selected = this.#tools.scope.selection.has(source.kind, name);
+      route.selected = this.#options.selection.has(source.kind, name);
+      if (!route.selected)
+        this.#options.log.debug(
+          `Skipping the changes of ${displayName(route.relation)}: ${displayName(name)} is not selected`,
+        );
       route.table = route.shape?.named(source, name) ?? null;
     }
     if (route.selected) route.tableIn = transaction;
@@ -69,8 +79,8 @@ export class RowSender {
   }
 
   async #reshape(route: Route, { before, beforeIsKey, after }: RowMessage, { xid }: Transaction): Promise<void> {
-    const { shapes } = this.#tools;
-    const source = route.source as Source;
+    const { shapes } = this.#options;
+    const source = route.source as CachedTable;
     const written = await shapes.written(source, route.relation, xid);
     const misfits = [after, beforeIsKey ? null : before].filter(
       (row): row is Tuple => row !== null && !written.fits(row),
@@ -82,13 +92,13 @@ export class RowSender {
 
   #adopt(route: Route, shape: Shape): void {
     route.shape = shape;
-    route.table = route.name && shape.named(route.source as Source, route.name);
-    this.#latest.set(route.source as Source, shape);
+    route.table = route.name && shape.named(route.source as CachedTable, route.name);
+    this.#latest.set(route.source as CachedTable, shape);
   }
 
   #send(route: Route, message: RowMessage, id: string, transaction: Transaction): Pending {
     const { tag: op, lsn, before, beforeIsKey } = message;
-    const { gate, announcer } = this.#tools;
+    const { merger, emitter } = this.#options;
     const change: RowChange = {
       op,
       id,
@@ -101,9 +111,9 @@ export class RowSender {
       snapshot: null,
       chunk: route.chunk?.name ?? null,
     };
-    const { oid } = route.source as Source;
-    if (!gate.watches(oid)) return announcer.send(change);
-    return gate.pass(change, { table: oid, chunk: route.chunk, timeIndex: route.shape?.timeIndex ?? -1 }, announcer);
+    const { oid } = route.source as CachedTable;
+    if (!merger.watches(oid)) return emitter.send(change);
+    return merger.pass(change, { table: oid, chunk: route.chunk, timeIndex: route.shape?.timeIndex ?? -1 }, emitter);
   }
 
   async #sendBatch(route: Route, message: RowMessage, id: string, transaction: Transaction): Promise<void> {
@@ -119,11 +129,11 @@ export class RowSender {
   }
 
   async #expand(route: Route, { tag, before, after }: RowMessage, { xid }: Transaction): Promise<Tuple[]> {
-    const { scope, shapes, publisher } = this.#tools;
-    const source = route.source as Source;
+    const { database, server, shapes, gaps } = this.#options;
+    const source = route.source as CachedTable;
     const missed = (reason: string) => {
       const table = displayName(route.name ?? route.relation);
-      publisher.gaps.set(`unexpanded ${source.id}`, {
+      gaps.report(`unexpanded ${source.id}`, {
         kind: 'batch_not_expanded',
         table,
         problem: `compressed batches were ${tag === 'delete' ? 'deleted' : 'inserted'} and gave no events, because ${reason}`,
@@ -131,18 +141,18 @@ export class RowSender {
       });
       return [];
     };
-    if (!scope.server.expandsBatches) return missed(`TimescaleDB ${scope.server.timescale} cannot expand them`);
+    if (!server.expandsBatches) return missed(`TimescaleDB ${server.timescale} cannot expand them`);
     const details = await shapes.details(source, xid);
     const columns = batchColumns(route.relation, details);
     if (columns.length === 0) return missed('their table has been dropped since');
     const names = columns.map(({ name }) => name);
     const [changed] = [
       ...details.primaryKey.filter((name) => !names.includes(name)),
-      ...(await possiblyRetyped(scope.database, names, [source.oid, route.relation.oid], xid)),
+      ...(await possiblyRetyped(database, names, [source.oid, route.relation.oid], xid)),
     ];
     if (changed) return missed(`the column ${changed} has been altered since`);
     try {
-      const rows = await expandBatch(scope.database, route.relation, after ?? before ?? NO_ROW, columns);
+      const rows = await expandBatch(database, route.relation, after ?? before ?? NO_ROW, columns);
       const written = asWritten(details, columns);
       const shape = await shapes.written(source, written, xid);
       const misfit = rows.find((row) => !shape.fits(row))?.values();

@@ -1,46 +1,54 @@
-import type { Chunk, Directory, Source } from '../../catalog/directory.ts';
+import type { CachedTable, Chunk } from '../../catalog/cache.ts';
 import { boundText, type Span } from '../../catalog/time.ts';
 import type { ChunkChange, Transaction } from '../../change/change.ts';
 import { changeId, idPrefix } from '../../change/ids.ts';
 import { displayName, type QualifiedName } from '../../change/table.ts';
-import type { Observation } from '../notes.ts';
-import type { Happening } from './catalog-follower.ts';
+import type { PolledEvent } from '../../state/stored-catalog.ts';
+import type { GapRegistry } from '../gaps/registry.ts';
+import type { CatalogPoller } from '../publications/poller.ts';
+import type { Publisher } from '../publications/publisher.ts';
+import type { CatalogChange } from './catalog-follower.ts';
+import type { ChangeEmitter } from './emitter.ts';
 import type { Route } from './routes.ts';
-import type { RowSender, RowTools } from './rows.ts';
+import type { RowSender } from './rows.ts';
+
+export interface TableEventsOptions {
+  rows: RowSender;
+  emitter: ChangeEmitter;
+  poller: CatalogPoller;
+  publisher: Publisher;
+  gaps: GapRegistry;
+}
 
 /** Sends the events that concern a whole table or chunk. */
 export class TableEvents {
-  readonly #tools: RowTools;
-  readonly #rows: RowSender;
-  readonly #directory: Directory;
+  readonly #options: TableEventsOptions;
 
-  constructor(tools: RowTools, rows: RowSender, directory: Directory) {
-    this.#tools = tools;
-    this.#rows = rows;
-    this.#directory = directory;
+  constructor(options: TableEventsOptions) {
+    this.#options = options;
   }
 
   async truncate(
-    source: Source,
+    source: CachedTable,
     at: { id: string; lsn: bigint },
     transaction: Transaction,
     root?: Route,
   ): Promise<void> {
-    const table = await this.#rows.tableOf(source, transaction.commitLsn, transaction.xid, root);
-    if (table) await this.#tools.announcer.send({ op: 'truncate', id: at.id, lsn: at.lsn, transaction, table });
+    const table = await this.#options.rows.tableOf(source, transaction.commitLsn, transaction.xid, root);
+    if (table) await this.#options.emitter.send({ op: 'truncate', id: at.id, lsn: at.lsn, transaction, table });
   }
 
-  async happened(happening: Happening, transaction: Transaction): Promise<void> {
-    const { id, lsn } = happening;
-    if (happening.op === 'truncate') return this.truncate(happening.source, happening, transaction);
-    const { chunk } = happening;
-    const op = happening.op === 'emptied' ? 'chunk_dropped' : happening.op;
+  async fromCatalog(change: CatalogChange, transaction: Transaction): Promise<void> {
+    const { id, lsn } = change;
+    if (change.op === 'truncate') return this.truncate(change.source, change, transaction);
+    const { chunk } = change;
+    const op = change.op === 'emptied' ? 'chunk_dropped' : change.op;
     const sent = await this.#chunkEvent({ op, id, lsn, transaction }, chunk.source, chunk.name, chunk.span);
-    if (sent && happening.op === 'emptied') this.#reportEmptied(chunk);
+    if (sent && change.op === 'emptied') this.#reportEmptied(chunk);
   }
 
-  async observed({ at, op, source, id, chunk, span }: Observation): Promise<void> {
-    const known = this.#directory.sources.get(source);
+  async fromPolling({ at, op, source, id, chunk, span }: PolledEvent): Promise<void> {
+    const known = this.#options.poller.cache.sources.get(source);
     // The second dash sorts it before a transaction that commits at the same position.
     const head = { op, id: changeId(`${idPrefix(at)}-`, id), lsn: at, transaction: null };
     if (known) await this.#chunkEvent(head, known, chunk, span);
@@ -49,25 +57,26 @@ export class TableEvents {
   /** Resolves to whether the table is selected. */
   async #chunkEvent(
     head: Pick<ChunkChange, 'op' | 'id' | 'lsn' | 'transaction'>,
-    source: Source,
+    source: CachedTable,
     chunk: QualifiedName,
     span: Span | null,
   ): Promise<boolean> {
     const { transaction, lsn, op } = head;
-    const { announcer, publisher } = this.#tools;
-    const table = await this.#rows.tableOf(source, transaction?.commitLsn ?? lsn, transaction?.xid ?? null);
+    const { emitter, publisher } = this.#options;
+    const table = await this.#options.rows.tableOf(source, transaction?.commitLsn ?? lsn, transaction?.xid ?? null);
     if (!table) return false;
     // Whoever acts on this event finds the chunk's batches published.
-    if (op === 'compression' && transaction && publisher.batches !== 'none') await publisher.passAfter(transaction.xid);
+    if (op === 'compression' && transaction && publisher.batches !== 'none')
+      await publisher.publishAfter(transaction.xid);
     const [column] = source.dimensions;
     const bound = (instant: bigint) => boundText(instant, source.timeType);
     const range = span && column !== undefined ? { column, start: bound(span.start), end: bound(span.end) } : null;
-    await announcer.send({ ...head, table, chunk, range });
+    await emitter.send({ ...head, table, chunk, range });
     return true;
   }
 
   #reportEmptied({ source, name }: Chunk): void {
-    this.#tools.publisher.gaps.set(`emptied ${source.id}`, {
+    this.#options.gaps.report(`emptied ${source.id}`, {
       kind: 'chunk_truncated',
       table: displayName(source.names.latest),
       problem: `its chunk ${displayName(name)} was truncated by name, which gives no row deletes`,

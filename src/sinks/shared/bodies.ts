@@ -15,7 +15,7 @@ export function byteLength(part: Outgoing['value']): number {
 
 export const withoutUtf8 = (part: Outgoing['value']): Part => (part instanceof Utf8 ? part.toString() : part);
 
-/** SerialQueue the message's JSON into strings, which outlast its batch. It stays one object, by which a retry is known. */
+/** Turns the message's JSON into strings, which outlast its batch. It stays one object, by which a retry is known. */
 export const withStrings = (message: Outgoing): Message =>
   Object.assign(message, { key: withoutUtf8(message.key), value: withoutUtf8(message.value) });
 

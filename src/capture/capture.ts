@@ -1,0 +1,240 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { CachedTable, CatalogDiff } from '../catalog/cache.ts';
+import type { Server } from '../catalog/server.ts';
+import { Shapes } from '../catalog/shapes.ts';
+import type { ChangeOutput } from '../change/output.ts';
+import type { Table } from '../change/table.ts';
+import type { Config } from '../config/schema.ts';
+import type { Selection } from '../config/selection.ts';
+import { HypertailError } from '../errors.ts';
+import type { Logger } from '../logger.ts';
+import type { SnapshotProgress } from '../ops/status.ts';
+import type { Attempt } from '../postgres/connect.ts';
+import { lockRetryMs, type RetryingDatabase } from '../postgres/lock-retry.ts';
+import { describeHolders, type LockHolder } from '../postgres/locks.ts';
+import type { Lineage } from '../postgres/replication.ts';
+import type { Queryable } from '../postgres/sql.ts';
+import { markPosition, waitForWriters } from '../postgres/writers.ts';
+import { type StreamState, streamOf } from '../state/schema.ts';
+import type { StateStore } from '../state/store.ts';
+import { type PolledEvent, restoreCache, type StoredCatalog, storeCache } from '../state/stored-catalog.ts';
+import { WakeableTimer } from '../waiting.ts';
+import { applySelection, type Snapshots } from './apply-selection.ts';
+import { gapsOf, setupWarnings } from './gaps/limits.ts';
+import { GapRegistry } from './gaps/registry.ts';
+import type { PublicationNames } from './publications/names.ts';
+import type { BatchSupport } from './publications/plan.ts';
+import { CatalogPoller, type CatalogView } from './publications/poller.ts';
+import { type PoolPublication, withPool } from './publications/pool.ts';
+import { Publisher } from './publications/publisher.ts';
+import { Copier } from './snapshot/copier.ts';
+import { LateRelations } from './snapshot/late.ts';
+import { SnapshotMerger } from './snapshot/merger.ts';
+import { ProgressMeter } from './snapshot/progress.ts';
+import { CopyQueue } from './snapshot/queue.ts';
+import { StateSaver } from './state-saver.ts';
+import { PolledEvents } from './stream/polled-events.ts';
+import { StreamProcessor } from './stream/processor.ts';
+
+export interface CaptureOptions {
+  config: Config;
+  database: RetryingDatabase;
+  /** How to reach the same server again, for copies. */
+  attempt: Attempt;
+  server: Server;
+  names: PublicationNames;
+  selection: Selection;
+  store: StateStore;
+  stream: StreamState;
+  lineage: Lineage;
+  /** Where the stream starts. */
+  from: bigint;
+  output: ChangeOutput;
+  log: Logger;
+  warned: Set<string>;
+  /** More may be confirmed. */
+  onProgress(): void;
+}
+
+const POLL_EVERY_MS = 1000;
+
+/** One connection's changes to the selected tables, from the stream and from copies. It joins the four folders here. */
+export class Capture {
+  readonly processor: StreamProcessor;
+  readonly copier: Copier;
+  readonly merger: SnapshotMerger;
+  readonly gaps: GapRegistry;
+  readonly saver: StateSaver;
+  progress: readonly SnapshotProgress[] = [];
+  readonly #options: CaptureOptions;
+  readonly #log: Logger;
+  readonly #poller: CatalogPoller;
+  readonly #publisher: Publisher;
+  readonly #shapes: Shapes;
+  readonly #queue: CopyQueue;
+  readonly #polledEvents: PolledEvents;
+  readonly #meter = new ProgressMeter();
+  readonly #timer = new WakeableTimer();
+  #limitsOf: [CatalogView, BatchSupport] | null = null;
+  #savedRevision = '';
+  #blockedPolls = 0;
+
+  /** `stored` is the catalog cache of the last run, which knows the chunks that have been dropped since. */
+  constructor(options: CaptureOptions, stored: StoredCatalog | undefined) {
+    const { config, database, server, store, from } = options;
+    this.#options = options;
+    const log = options.log.named('SystemCatalog');
+    const poller = new CatalogPoller({ ...options, slot: store.slot });
+    restoreCache(poller.cache, stored?.sources ?? []);
+    const polledEvents = new PolledEvents(stored?.observations ?? []);
+    const gaps = new GapRegistry(log, options.warned);
+    const listener = new LateRelations({ ...options, poller, gaps, log });
+    const publisher = new Publisher({ ...options, poller, listener, log });
+    const shapes = new Shapes(database, server);
+    const queue = new CopyQueue(config);
+    const merger = new SnapshotMerger(queue, from);
+    const shared = { ...options, poller, shapes, merger, gaps };
+    this.saver = new StateSaver({ ...options, queue, saveCatalog: () => this.#saveCatalog() });
+    this.processor = new StreamProcessor({
+      ...shared,
+      publisher,
+      polledEvents,
+      log,
+      onNewRelation: () => this.#timer.wake(),
+    });
+    this.copier = new Copier({
+      ...shared,
+      queue,
+      batchSize: config.postgresql.snapshot.batchsize,
+      log: options.log.named('Snapshotter'),
+      saveQueue: () => this.saver.saveCopying(),
+      onPieceDone: options.onProgress,
+    });
+    [this.#log, this.#poller, this.#publisher, this.#shapes] = [log, poller, publisher, shapes];
+    [this.#queue, this.#polledEvents, this.merger, this.gaps] = [queue, polledEvents, merger, gaps];
+    poller.onChange((view, diff, at) => this.#catalogChanged(view, diff, at));
+  }
+
+  get tableCount(): number {
+    return this.#poller.view.selected.size;
+  }
+
+  get isCopying(): boolean {
+    return this.#queue.unfinished.length > 0;
+  }
+
+  /** Must come before the first message. Resolves to the roots of the tables that were not selected before. */
+  async prepare(
+    pool: readonly PoolPublication[],
+    snapshots: Snapshots,
+    validate: TableCheck | null,
+    signal: AbortSignal,
+  ) {
+    const { database, store, stream } = this.#options;
+    const [poller, publisher] = [this.#poller, this.#publisher];
+    await poller.refresh();
+    // An offset with the new run's id is stored before anything moves the slot, so that a crash finds one.
+    await this.saver.save();
+    // A chunk that went into the pool while the stream did not name it is late. That shows only until the pool counts.
+    if (poller.view.membership.unreadPool.length > 0) {
+      await publisher.reportLate();
+      await store.updateStream((stored) => ({ pool: withPool(stored.pool, pool) }));
+      await poller.reload();
+    }
+    // A wrong setting stops the start before any table is published.
+    validate?.(await currentTables(database, poller, this.#shapes));
+    const added = await applySelection({ ...this.#options, poller, publisher, signal }, stream, snapshots);
+    this.#measure();
+    return added;
+  }
+
+  /** A transaction that wrote to a table before it was published commits with those rows missing from the stream. */
+  async waitUntilComplete(added: readonly number[], signal: AbortSignal): Promise<void> {
+    while (this.#publisher.hasInitialSteps) await sleep(50, undefined, { signal });
+    const tables = added.flatMap((oid) => this.#poller.view.selected.get(oid) ?? []);
+    const relations = tables.flatMap(({ root, partitions, chunks }) => [
+      ...(partitions ?? [root.oid]),
+      ...chunks.map(({ oid }) => oid),
+    ]);
+    const onSlow = (writers: readonly LockHolder[]) =>
+      this.#log.info(
+        `Waiting for transactions that began before their tables were published: ${describeHolders(writers)}`,
+      );
+    if (relations.length > 0) await waitForWriters(this.#options.database, relations, { signal, onSlow });
+  }
+
+  /** Follows the live catalog once: publishes what is new, and brings the gaps and the progress up to date. */
+  async poll(): Promise<void> {
+    const poller = this.#poller;
+    await this.#publisher.publish();
+    this.#blockedPolls = this.#publisher.isBlocked ? this.#blockedPolls + 1 : 0;
+    // A stream names its publications when it starts. A temporary slot would not outlast a new start.
+    if (poller.view.membership.unreadPool.length > 0 && !this.#options.stream.temporary) {
+      const remedy = 'They are read from now on.';
+      throw new HypertailError('`hypertail setup` has added publications', { remedy, retryable: true });
+    }
+    if (poller.visibility) this.merger.unseenBy(poller.visibility);
+    this.#measure();
+    if (await this.saver.saveProgress(this.progress)) await poller.refresh();
+    this.processor.routes.prune();
+  }
+
+  /** Ends early when the stream shows a new relation. */
+  waitForNextPoll(signal: AbortSignal): Promise<void> {
+    return this.#timer.pause(this.#blockedPolls > 0 ? lockRetryMs(this.#blockedPolls) : POLL_EVERY_MS, signal);
+  }
+
+  /** Forgets what no replay from this position on can need. */
+  confirmed(position: bigint): void {
+    this.#queue.confirmed(position);
+    this.#polledEvents.prune(position);
+    this.#poller.cache.prune(position);
+  }
+
+  #measure(): void {
+    const { view } = this.#poller;
+    const { batches } = this.#publisher;
+    if (this.#limitsOf?.[0] !== view || this.#limitsOf[1] !== batches) {
+      this.#limitsOf = [view, batches];
+      this.gaps.setLimits(gapsOf(view, this.#options.server, batches), setupWarnings(view.membership));
+    }
+    this.progress = this.#meter.measure(this.#queue.unfinished, view);
+  }
+
+  #catalogChanged(view: CatalogView, diff: CatalogDiff, at: bigint): void {
+    const { config, database, store } = this.#options;
+    this.#queue.sync(streamOf(view.state, store.slot)?.tasks ?? [], view.selected);
+    if (this.#queue.open.length > 0) this.copier.wake();
+    const ahead = (this.processor.transaction?.commitLsn ?? this.merger.position) + 1n;
+    const isWanted = (op: PolledEvent['op']) => config.timescaledb.events[op === 'chunk_dropped' ? 'retention' : op];
+    // The mark makes the stream reach the event. A failure here is the connection's, which the next statement reports.
+    if (this.#polledEvents.add(view, diff, at > ahead ? at : ahead, isWanted))
+      void markPosition(database).catch(() => {});
+  }
+
+  async #saveCatalog(): Promise<void> {
+    const { config, server, store, stream } = this.#options;
+    const { cache, view } = this.#poller;
+    const revision = `${cache.revision} ${this.#polledEvents.revision}`;
+    if (revision === this.#savedRevision || stream.temporary || !server.timescale) return;
+    // Spans and statuses are needed for the range of a dropped chunk, and to tell by polling what happened meanwhile.
+    const polls = server.fullEdition && !(view.membership.catalogStreamed && view.membership.trigger);
+    const inDetail = ({ oid, goneAt }: CachedTable) =>
+      (polls || config.timescaledb.events.retention) && (view.selected.has(oid) || goneAt !== null);
+    await store.saveCatalog({ sources: storeCache(cache, inDetail), observations: this.#polledEvents.all });
+    this.#savedRevision = revision;
+  }
+}
+
+/** Throws when the configuration cannot work for these tables. */
+export type TableCheck = (tables: readonly Table[]) => void;
+
+/** The selected tables in the shape that they have now. */
+export async function currentTables(db: Queryable, { view, cache }: CatalogPoller, shapes: Shapes): Promise<Table[]> {
+  const tables: Table[] = [];
+  for (const table of view.selected.values()) {
+    const source = cache.sourceFor(table);
+    tables.push((await shapes.current(db, source)).named(source, table));
+  }
+  return tables.filter(({ columns }) => columns.length > 0);
+}

@@ -1,0 +1,152 @@
+/** Says, from evidence, how well each table is captured and what would mend the rest. */
+
+import type { LiveTable } from '../../catalog/inventory.ts';
+import { type Server, timescaleFrom, writesMarkers } from '../../catalog/server.ts';
+import { displayName } from '../../change/table.ts';
+import type { Gap } from '../../ops/status.ts';
+import { identifier, qualified } from '../../postgres/sql.ts';
+import type { Membership } from '../publications/membership.ts';
+import type { BatchSupport } from '../publications/plan.ts';
+import type { CatalogView } from '../publications/poller.ts';
+
+export type Level = 'complete' | 'converging';
+
+/** Whether something puts a table's next chunk into the right publication before its first row. */
+export function levelOf(table: LiveTable, membership: Membership, { settings }: Server): Level {
+  const { hypertable, root, constrained } = table;
+  const covered =
+    !hypertable ||
+    membership.everything ||
+    settings.enable_chunk_auto_publication === 'on' ||
+    (membership.trigger && (constrained || settings.enable_event_triggers === 'on')) ||
+    (root.identity === 'none' && membership.schemas.includes(hypertable.chunkSchema));
+  return covered ? 'complete' : 'converging';
+}
+
+type Finding = [kind: string, problem: string, remedy: string];
+
+const setting = (server: Server, name: string, value: string) =>
+  `ALTER DATABASE ${identifier(server.database)} SET timescaledb.${name} = ${value};`;
+
+/** What keeps a table from being streamed at all. */
+export function obstacle(table: LiveTable, membership: Membership, server: Server): Finding | null {
+  const root = qualified(table.root);
+  if (!table.logged)
+    return ['unlogged', 'it is unlogged, so its changes are not in the WAL', `ALTER TABLE ${root} SET LOGGED;`];
+  const published = table.hypertable ? levelOf(table, membership, server) === 'complete' : true;
+  if (table.owned || (published && membership.placeOf(table.root))) return null;
+  const what = table.kind === 'aggregate' ? `MATERIALIZED VIEW ${qualified(table)}` : `TABLE ${root}`;
+  return [
+    'not_owner',
+    `the role ${server.role} does not own it, and only the owner can publish it`,
+    `ALTER ${what} OWNER TO ${identifier(server.role)}; or grant the owner's role, or run \`hypertail setup --apply\` as a superuser.`,
+  ];
+}
+
+export const unreadable = (table: LiveTable, server: Server): Finding => [
+  'not_readable',
+  `the role ${server.role} may not read it, so it cannot be copied`,
+  `GRANT SELECT ON ${qualified(table)} TO ${identifier(server.role)}; and USAGE on its schema.`,
+];
+
+function* findings(
+  table: LiveTable,
+  { membership }: CatalogView,
+  server: Server,
+  batches: BatchSupport,
+): Iterable<Finding> {
+  const { root, hypertable } = table;
+  const blocked = obstacle(table, membership, server);
+  if (blocked) yield blocked;
+  if (!table.readable) yield unreadable(table, server);
+  if (root.identity === 'none') {
+    const refresh = table.kind === 'aggregate' ? ', and a refresh replaces rows by deleting them' : '';
+    yield [
+      'no_replica_identity',
+      `it has no usable replica identity, so only inserts and truncates are captured${refresh}`,
+      table.partitions
+        ? 'Give it a primary key.'
+        : `Give it a primary key, or run \`hypertail setup --apply --replica-identity full\`, or: ALTER TABLE ${qualified(root)} REPLICA IDENTITY FULL;`,
+    ];
+  }
+  if (server.version < 180_000 && table.generatedColumns.length > 0) {
+    const columns = table.generatedColumns.join(', ');
+    yield ['generated_column', `its generated columns (${columns}) are left out`, 'PostgreSQL 18 streams stored ones.'];
+  }
+  if (!hypertable) return;
+  if (levelOf(table, membership, server) === 'converging') {
+    const tooOld = root.identity === 'full' && !table.constrained && !timescaleFrom(server, 20);
+    yield [
+      'converging',
+      'a new chunk is copied after it appears, so changes made before that copy arrive folded into inserts',
+      `${tooOld ? 'Update TimescaleDB to 2.20 or add a primary key, then run' : 'Run'} \`hypertail setup --apply\` as a superuser.`,
+    ];
+  }
+  if (hypertable.compressible) yield* compressionFindings(table, membership, server, batches);
+}
+
+function* compressionFindings(
+  table: LiveTable,
+  membership: Membership,
+  server: Server,
+  batches: BatchSupport,
+): Iterable<Finding> {
+  const { settings } = server;
+  if (!writesMarkers(server)) {
+    const missed = membership.catalogStreamed ? '' : ' the rows of a chunk that was decompressed and changed again,';
+    yield [
+      'no_markers',
+      `without compression markers,${missed} rows that an UPDATE, DELETE or upsert decompresses look like inserts, and a change to a chunk in the transaction that compresses or decompresses it can be taken for a move`,
+      'enable_compression_wal_markers' in settings && server.version >= 140_000
+        ? 'ALTER SYSTEM SET timescaledb.enable_compression_wal_markers = on; SELECT pg_reload_conf();'
+        : 'Update to TimescaleDB 2.16 or later on PostgreSQL 14 or later.',
+    ];
+  }
+  const readsDeletes = batches === 'deletes' && table.owned;
+  if (table.root.identity !== 'none' && !readsDeletes && settings.enable_compressed_direct_batch_delete === 'on') {
+    yield [
+      'batch_delete',
+      `a DELETE of whole compressed batches gives no events ${batches === 'deletes' ? 'unless the role owns the table' : `on TimescaleDB ${server.timescale}`}`,
+      setting(server, 'enable_compressed_direct_batch_delete', 'off'),
+    ];
+  }
+  const direct = Object.keys(settings).find(
+    (name) => /^enable_direct_compress_(copy|insert|on_cagg_refresh)$/.test(name) && settings[name] === 'on',
+  );
+  if (direct && batches === 'none') {
+    yield [
+      'direct_compress',
+      `rows written with direct compress give no events on TimescaleDB ${server.timescale}`,
+      setting(server, direct, 'off'),
+    ];
+  }
+}
+
+export const asGap = (table: LiveTable, [kind, problem, remedy]: Finding): Gap => ({
+  kind,
+  table: displayName(table),
+  problem,
+  remedy,
+});
+
+export const gapsOf = (view: CatalogView, server: Server, batches: BatchSupport): Gap[] =>
+  [...view.selected.values()].flatMap((table) =>
+    [...findings(table, view, server, batches)].map((finding) => asGap(table, finding)),
+  );
+
+/** What is amiss with the installation as a whole. */
+export function setupWarnings({ triggerIsOutdated, unreadPool }: Membership): string[] {
+  return [
+    ...(triggerIsOutdated ? [OUTDATED_TRIGGER] : []),
+    ...(unreadPool.length > 0
+      ? ['This stream began before `hypertail setup`. Until it is started again, new chunks are copied.']
+      : []),
+  ];
+}
+
+const OUTDATED_TRIGGER =
+  'The event trigger is from an earlier release, and can make writers wait for each other or deadlock. ' +
+  'Run `hypertail setup --apply` again as a superuser: the slot and its unread changes are kept.';
+
+export const describeGap = ({ table, problem, remedy }: Gap): string =>
+  `${table ? `${table}: ` : ''}${problem}. ${remedy}`;

@@ -1,0 +1,189 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { LiveTable } from '../../catalog/inventory.ts';
+import { holdsRows } from '../../catalog/lookups.ts';
+import type { Server } from '../../catalog/server.ts';
+import { displayName } from '../../change/table.ts';
+import type { Selection } from '../../config/selection.ts';
+import type { Logger } from '../../logger.ts';
+import { lockRetryMs, type RetryingDatabase } from '../../postgres/lock-retry.ts';
+import { describeHolders, type LockHolder } from '../../postgres/locks.ts';
+import { SerialQueue } from '../../waiting.ts';
+import { applyEdits } from './apply.ts';
+import type { PublicationNames } from './names.ts';
+import { type BatchSupport, batchSupportOf, editsFor, isBatchStep, type PublishStep, planTable } from './plan.ts';
+import type { CatalogPoller, CatalogView } from './poller.ts';
+
+/** A published table cannot become a hypertable, so a new plain table is left alone until it has held rows this long. */
+export const SETTLE_MS = 2000;
+
+/** A lock that is held for less than this is not worth a line in the log. */
+const QUIET_LOCK_MS = 1000;
+
+/** After this many rounds the stream starts, and what is still locked is published as soon as it is free. */
+const INITIAL_ROUNDS = 4;
+
+export interface PublisherListener {
+  /** Must store whatever copies these steps call for, because a published relation no longer shows that it was late. */
+  beforePublishing(steps: readonly PublishStep[], isInitial: (step: PublishStep) => boolean): Promise<void>;
+  /** `rowsAreCovered`: the stream starts with this step, or a copy of the whole chunk is stored. */
+  published(step: PublishStep, rowsAreCovered: boolean): Promise<void>;
+  refused(step: PublishStep, error: unknown): void;
+}
+
+export interface PublisherOptions {
+  database: RetryingDatabase;
+  server: Server;
+  names: PublicationNames;
+  selection: Selection;
+  poller: CatalogPoller;
+  listener: PublisherListener;
+  log: Logger;
+}
+
+/** Keeps the selected tables and their chunks in the publications. */
+export class Publisher {
+  readonly #options: PublisherOptions;
+  readonly #queue = new SerialQueue();
+  /** The tables that are being selected for the first time. The stream starts with their publication, with no copy. */
+  readonly #initialTables = new Set<number>();
+  /** The relations of those tables that were locked then. */
+  readonly #initialRelations = new Set<number>();
+  readonly #holdingRowsSinceMs = new Map<number, number>();
+  /** When each relation was first found locked; Infinity once the log has said so. */
+  #lockedSinceMs = new Map<number, number>();
+  #locked: PublishStep[] = [];
+  #batches: BatchSupport;
+  #planned: { view: CatalogView; steps: PublishStep[] } | null = null;
+
+  constructor(options: PublisherOptions) {
+    this.#options = options;
+    this.#batches = batchSupportOf(options.server);
+  }
+
+  get batches(): BatchSupport {
+    return this.#batches;
+  }
+
+  /** Whether the last pass left something for want of a lock. */
+  get isBlocked(): boolean {
+    return this.#locked.length > 0;
+  }
+
+  /** Whether a newly selected table is not fully published yet. */
+  get hasInitialSteps(): boolean {
+    return this.steps.some(this.#isInitial);
+  }
+
+  /** What is not yet where it belongs, among the tables that this role can publish. */
+  get steps(): PublishStep[] {
+    const { view } = this.#options.poller;
+    if (this.#planned?.view !== view) {
+      const tables = [...view.selected.values()].filter(({ owned, logged }) => owned && logged);
+      this.#planned = { view, steps: tables.flatMap((table) => planTable(table, view.membership, this.#batches)) };
+    }
+    return this.#planned.steps;
+  }
+
+  /** Has the copies of late chunks stored. It takes no lock on them, so the stream can wait for it. */
+  reportLate(): Promise<void> {
+    const { poller, listener } = this.#options;
+    const { membership } = poller.view;
+    const steps = this.steps.filter(({ chunk, relation }) => chunk || membership.isInUnreadPool(relation));
+    return listener.beforePublishing(steps, this.#isInitial);
+  }
+
+  /** Reads the catalog, and publishes what it can get the lock for. */
+  publish(only: (step: PublishStep) => boolean = () => true): Promise<void> {
+    return this.#queue.run(() => this.#publish(only));
+  }
+
+  /** Publishes the compressed relations that a transaction has made, unless that has been done. */
+  async publishAfter(xid: number): Promise<void> {
+    await this.#options.poller.catchUp(xid);
+    if (this.steps.some(isBatchStep)) await this.publish();
+  }
+
+  /** Publishes newly selected tables. `isNew` also holds for those that have appeared since, which are left for later. */
+  async publishInitial(tables: readonly number[], isNew: (table: LiveTable) => boolean, signal: AbortSignal) {
+    for (const oid of tables) this.#initialTables.add(oid);
+    for (let round = 1; ; round++) {
+      await this.publish((step) => this.#isInitial(step) || !isNew(step.table));
+      if (round === INITIAL_ROUNDS || !this.#locked.some(this.#isInitial)) break;
+      await sleep(lockRetryMs(round), undefined, { signal });
+    }
+    for (const { relation } of this.#locked.filter(this.#isInitial)) this.#initialRelations.add(relation.oid);
+    this.#initialTables.clear();
+  }
+
+  readonly #isInitial = ({ table, relation }: PublishStep): boolean =>
+    this.#initialTables.has(table.root.oid) || this.#initialRelations.has(relation.oid);
+
+  async #publish(only: (step: PublishStep) => boolean): Promise<void> {
+    const { database, names, poller, listener } = this.#options;
+    const { membership } = await poller.refresh();
+    const steps = await this.#withoutUnsettled(this.steps.filter(only));
+    await listener.beforePublishing(steps, this.#isInitial);
+    this.#locked = [];
+    if (steps.length === 0) return;
+
+    const lateChunks = new Set(steps.filter(({ late }) => late).map(({ chunk }) => chunk));
+    const locked = new Map<PublishStep, LockHolder[]>();
+    for (const [{ step }, result] of await applyEdits(database.once, editsFor(steps, membership, names))) {
+      if (result.outcome === 'postponed') locked.set(step, result.holders);
+      else if (result.outcome === 'refused') this.#refused(step, result.error);
+      else await this.#published(step, this.#isInitial(step) || lateChunks.has(step.chunk));
+    }
+    this.#locked = [...locked.keys()];
+    this.#logLocked(locked);
+    await poller.refresh();
+  }
+
+  /** Leaves out the new plain tables that may yet become hypertables. */
+  async #withoutUnsettled(steps: readonly PublishStep[]): Promise<PublishStep[]> {
+    const { server, selection, database } = this.#options;
+    const staysPlain = (table: LiveTable) =>
+      table.partitions || (selection.tables.namesExactly(table) && !selection.hypertables.matches(table));
+    const isNew = (step: PublishStep) =>
+      server.timescale && step.late && !step.chunk && !staysPlain(step.table) && !this.#isInitial(step);
+    const unseen = steps.filter((step) => isNew(step) && !this.#holdingRowsSinceMs.has(step.relation.oid));
+    const holding = await holdsRows(
+      database.once,
+      unseen.map(({ relation }) => relation.oid),
+    );
+    for (const [root, holds] of holding) if (holds) this.#holdingRowsSinceMs.set(root, performance.now());
+    const heldMs = (oid: number) => performance.now() - (this.#holdingRowsSinceMs.get(oid) ?? Infinity);
+    return steps.filter((step) => !isNew(step) || heldMs(step.relation.oid) >= SETTLE_MS);
+  }
+
+  async #published(step: PublishStep, rowsAreCovered: boolean): Promise<void> {
+    const { listener, log } = this.#options;
+    const { table, chunk, relation, from, to } = step;
+    const carried = to === 'main' ? 'all changes' : 'inserts and truncates, since it has no replica identity';
+    log.verbose(`Published ${displayName(relation)} of the selected table ${displayName(table)}, for ${carried}`);
+    if (!chunk && from) {
+      const news = to === 'main' ? 'has a replica identity now' : 'has no replica identity any more';
+      log.info(`${displayName(table)} ${news}: its updates and deletes are ${to === 'main' ? '' : 'not '}streamed`);
+    }
+    await listener.published(step, rowsAreCovered);
+    this.#holdingRowsSinceMs.delete(relation.oid);
+    this.#initialRelations.delete(relation.oid);
+  }
+
+  #refused(step: PublishStep, error: unknown): void {
+    // Some versions allow no change of a compressed relation's identity.
+    if (isBatchStep(step) && step.to === 'main') [this.#batches, this.#planned] = ['inserts', null];
+    else this.#options.listener.refused(step, error);
+  }
+
+  #logLocked(locked: ReadonlyMap<PublishStep, LockHolder[]>): void {
+    const nowMs = performance.now();
+    const since = ({ relation }: PublishStep) => this.#lockedSinceMs.get(relation.oid) ?? nowMs;
+    const due = [...locked].filter(([step]) => nowMs - since(step) >= QUIET_LOCK_MS);
+    this.#lockedSinceMs = new Map([...locked.keys()].map((step) => [step.relation.oid, since(step)]));
+    for (const [{ relation }] of due) this.#lockedSinceMs.set(relation.oid, Infinity);
+    if (!due[0]) return;
+    const what = displayName(due[0][0].relation) + (due.length > 1 ? ` and ${due.length - 1} more relations` : '');
+    const holders = describeHolders(due.flatMap(([, some]) => some));
+    this.#options.log.warn(`Publishing ${what} waits for a lock that ${holders} holds. The stream goes on meanwhile.`);
+  }
+}

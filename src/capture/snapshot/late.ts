@@ -1,0 +1,177 @@
+/** Works out the copies for relations that were not published from their first row, which are called late. */
+
+import type { CatalogDiff } from '../../catalog/cache.ts';
+import { type LiveTable, splitParent } from '../../catalog/inventory.ts';
+import { countBatches } from '../../catalog/lookups.ts';
+import type { Server } from '../../catalog/server.ts';
+import { boundText, without } from '../../catalog/time.ts';
+import { displayName } from '../../change/table.ts';
+import { Selection } from '../../config/selection.ts';
+import { messageOf } from '../../errors.ts';
+import type { Logger } from '../../logger.ts';
+import { isRefusal, lostRace } from '../../postgres/errors.ts';
+import type { RetryingDatabase } from '../../postgres/lock-retry.ts';
+import { qualified, rows } from '../../postgres/sql.ts';
+import type { CopyTask, StreamState } from '../../state/schema.ts';
+import type { StateStore } from '../../state/store.ts';
+import { levelOf } from '../gaps/limits.ts';
+import type { GapRegistry } from '../gaps/registry.ts';
+import type { PublicationNames } from '../publications/names.ts';
+import { isBatchStep, type PublishStep } from '../publications/plan.ts';
+import type { CatalogPoller, CatalogView } from '../publications/poller.ts';
+import { reads } from '../publications/pool.ts';
+import type { PublisherListener } from '../publications/publisher.ts';
+import { hasTime, newTask, rangeOf, rangesOf } from './ranges.ts';
+
+interface LateCopy {
+  table: LiveTable;
+  task: CopyTask;
+  /** The task is void if this step has been taken meanwhile: whoever took it has stored the task. */
+  step?: PublishStep;
+}
+
+export function lateTask({ membership }: CatalogView, step: PublishStep, others: readonly PublishStep[]): CopyTask {
+  const { table, chunk, relation } = step;
+  const id = `late-${relation.oid}`;
+  if (!chunk) return newTask(id, table, 'late', rangesOf(table, false));
+  const parent = splitParent(table, chunk);
+  const moved = parent && !others.some((other) => other.chunk === parent) && membership.placeOf(parent);
+  const task = newTask(id, table, 'late', [rangeOf(table, chunk, Boolean(moved))]);
+  return { ...task, chunk: chunk.id, ...(moved && { newerThan: chunk.madeBy }) };
+}
+
+/** A chunk that was merged into a published one before it was ever seen leaves only a wider span behind. */
+function mergedCopies(view: CatalogView, { widened }: CatalogDiff): LateCopy[] {
+  return widened.flatMap(({ chunk, known }) => {
+    const table = view.selected.get(chunk.source.oid);
+    if (!table || !chunk.span || !hasTime(table)) return [];
+    const ranges = known.reduce(
+      (left, span) => left.flatMap((range) => without(range, span)),
+      [{ ...chunk.span, resend: false }],
+    );
+    const id = `merged-${chunk.oid}-${chunk.span.start}-${chunk.span.end}`;
+    return ranges.length > 0 ? [{ table, task: newTask(id, table, 'late', ranges) }] : [];
+  });
+}
+
+const LISTED = `
+  SELECT pubname AS name, prrelid AS oid FROM pg_publication_rel JOIN pg_publication p ON p.oid = prpubid
+  WHERE prrelid = ANY ($1::oid[]) AND pubname = ANY ($2)`;
+
+/** The command that sends a chunk's rows again. */
+function resendCommand({ table, chunk }: PublishStep): string {
+  const type = table.hypertable?.timeType;
+  const bound = (flag: string, instant: bigint | undefined) => {
+    const text = type && instant !== undefined && boundText(instant, type);
+    return text ? ` --${flag} ${text}` : '';
+  };
+  return `hypertail snapshot ${displayName(table)}${bound('from', chunk?.span.start)}${bound('to', chunk?.span.end)}`;
+}
+
+export interface LateRelationsOptions {
+  database: RetryingDatabase;
+  server: Server;
+  names: PublicationNames;
+  store: StateStore;
+  poller: CatalogPoller;
+  gaps: GapRegistry;
+  log: Logger;
+}
+
+/** Stores a copy task for each late relation before it is published, for every slot that has missed its rows. */
+export class LateRelations implements PublisherListener {
+  readonly #options: LateRelationsOptions;
+  /** The relations whose tasks are stored. */
+  readonly #stored = new Set<number>();
+  #merged: LateCopy[] = [];
+
+  constructor(options: LateRelationsOptions) {
+    this.#options = options;
+    options.poller.onChange((view, diff) => {
+      const converging = ({ table }: LateCopy) => levelOf(table, view.membership, options.server) === 'converging';
+      this.#merged.push(...mergedCopies(view, diff).filter(converging));
+    });
+  }
+
+  async beforePublishing(steps: readonly PublishStep[], isInitial: (step: PublishStep) => boolean): Promise<void> {
+    const { poller, store, log } = this.#options;
+    const { view } = poller;
+    const { membership } = view;
+    const isShared = view.state.slots.length > 1;
+    const late = steps.filter(
+      (step) => step.late && !this.#stored.has(step.relation.oid) && (isShared || !isInitial(step)),
+    );
+    const merged = [...this.#merged];
+    if (late.length + merged.length === 0) return;
+    const copies = late.map((step) => ({ table: step.table, step, task: lateTask(view, step, late) }));
+    await this.#store([...copies, ...merged], ({ name, pool }, { step }) => {
+      if (name === store.slot) return !(step && isInitial(step));
+      const readsPool = membership.unreadPool.every((opened) => reads(pool, { opened }));
+      return step !== undefined && !(readsPool && membership.isInUnreadPool(step.relation));
+    });
+    for (const { step, task } of copies) {
+      if (this.#stored.has(step.relation.oid)) continue;
+      this.#stored.add(step.relation.oid);
+      if (isInitial(step)) continue;
+      log.verbose(`${displayName(step.relation)} will be copied, because it had rows before it was published`);
+      if (task.newerThan !== undefined && step.to === 'main') log.warn(splitWarning(step));
+    }
+    await poller.refresh();
+    this.#merged = this.#merged.filter((copy) => !merged.includes(copy));
+  }
+
+  async published(step: PublishStep, rowsAreCovered: boolean): Promise<void> {
+    this.#options.gaps.clear(`refused ${step.relation.oid}`);
+    this.#stored.delete(step.relation.oid);
+    if (!isBatchStep(step) || rowsAreCovered || !step.table.readable) return;
+    await this.#auditBatches(step).catch((error) => lostRace(error) || isRefusal(error) || Promise.reject(error));
+  }
+
+  refused({ table, relation }: PublishStep, error: unknown): void {
+    this.#options.gaps.report(`refused ${relation.oid}`, {
+      kind: 'not_published',
+      table: displayName(table),
+      problem: `${displayName(relation)} cannot be published: ${messageOf(error)}`,
+      remedy: 'Mend that, or exclude the table. Hypertail keeps trying.',
+    });
+  }
+
+  /** Finds what happened to a chunk's batches before their relation was published: rows to copy, or a gap. */
+  async #auditBatches(step: PublishStep): Promise<void> {
+    const { database, gaps } = this.#options;
+    const { table, chunk, relation, from, to } = step;
+    if (!chunk) return;
+    const { recorded, inBatches, loose } = await countBatches(database.once, chunk, qualified(relation));
+    if (from === null && recorded === null && inBatches > 0) {
+      const task = newTask(`batches-${relation.oid}`, table, 'late', [rangeOf(table, chunk, true)]);
+      return this.#store([{ table, task: { ...task, chunk: chunk.id } }], () => true);
+    }
+    const missing = (recorded ?? 0) - inBatches - loose;
+    if (to !== 'main' || missing <= 0) return;
+    gaps.report(`batches ${relation.oid}`, {
+      kind: 'missed_batch_delete',
+      table: displayName(table),
+      problem: `${missing} rows left ${chunk.name} after it was compressed and before its batches were published, so their deletes may not have been sent`,
+      remedy: `Clear that range downstream and run: ${resendCommand(step)}`,
+    });
+  }
+
+  /** Stores the tasks for every slot that `concerns` accepts and whose stored selection has the table. */
+  #store(copies: readonly LateCopy[], concerns: (stream: StreamState, copy: LateCopy) => boolean): Promise<void> {
+    const { store, names } = this.#options;
+    return store.addTasks(async (streams, db) => {
+      const values = [copies.flatMap(({ step }) => step?.relation.oid ?? []), [names.main, names.inserts]];
+      const listed = new Set((await rows(db, LISTED, values)).map(({ name, oid }) => `${oid} ${name}`));
+      const needed = copies.filter(({ step }) => !step || !listed.has(`${step.relation.oid} ${names[step.to]}`));
+      const tasksOf = (stream: StreamState) => {
+        const selection = stream.selection && new Selection(stream.selection);
+        return needed.filter((copy) => selection?.has(copy.table.kind, copy.table) && concerns(stream, copy));
+      };
+      return new Map(streams.map((stream) => [stream.name, tasksOf(stream).map(({ task }) => task)]));
+    });
+  }
+}
+
+const splitWarning = (step: PublishStep) =>
+  `${displayName(step.relation)} was split off a chunk and is published only now, so deletes from it since the split ` +
+  `are not captured. If there were any, clear that range downstream and run: ${resendCommand(step)}`;

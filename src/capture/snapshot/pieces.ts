@@ -1,0 +1,76 @@
+/** Decides, without I/O, what to copy next and by which statements. */
+
+import type { LiveChunk, LiveTable, Relation } from '../../catalog/inventory.ts';
+import { covers, spanConditions } from '../../catalog/time.ts';
+import type { Column } from '../../change/table.ts';
+import { identifier, qualified } from '../../postgres/sql.ts';
+import type { CopyRange, CopyTask } from '../../state/schema.ts';
+import { chunksIn, hasTime, intersect } from './ranges.ts';
+
+/** What one transaction copies: the rows in one chunk's span of time, or a plain table. */
+export interface CopyPiece {
+  task: CopyTask;
+  table: LiveTable;
+  range: CopyRange;
+  chunks: LiveChunk[];
+  /** The other tasks whose rows in this piece it sends too. */
+  alsoCovers: CopyTask[];
+}
+
+const PRIORITY: Record<CopyTask['reason'], number> = { late: 0, snapshot: 1, request: 2 };
+
+export const byPriority = (tasks: readonly CopyTask[]): CopyTask[] =>
+  tasks.toSorted((a, b) => PRIORITY[a.reason] - PRIORITY[b.reason]);
+
+/** The next piece of a task; null while a wider copy of the same rows has to come first. */
+export function nextPiece(task: CopyTask, table: LiveTable, tableTasks: readonly CopyTask[]): CopyPiece | null {
+  const others = tableTasks.filter((other) => other !== task);
+  const mustWait = (range: CopyRange) =>
+    others.some(({ ranges }) =>
+      ranges.some(
+        (other) =>
+          !other.resend &&
+          intersect(range, other) &&
+          (range.resend || (range.relation !== undefined && other.relation === undefined)),
+      ),
+    );
+  for (const whole of task.ranges) {
+    const all = chunksIn(table, whole);
+    const [first] = all;
+    const divides = first && hasTime(table) && all.some(({ span }) => span.start >= first.span.end);
+    const range = divides ? { ...whole, end: first.span.end } : whole;
+    if (mustWait(range)) continue;
+    const alsoCovers = range.resend
+      ? []
+      : others.filter(({ ranges }) => ranges.some((other) => !other.resend && intersect(range, other)));
+    return { task, table, range, chunks: chunksIn(table, range), alsoCovers };
+  }
+  return null;
+}
+
+/** The relations that hold a piece's rows. */
+export const relationsOf = ({ table, chunks }: CopyPiece): Relation[] => (table.hypertable ? chunks : [table.root]);
+
+/** ROW SHARE makes compression wait before it starts its work, and not at its end, where it could deadlock. */
+export function lockSql({ table, chunks }: CopyPiece): string {
+  const mode = table.owned ? 'ROW SHARE' : 'ACCESS SHARE';
+  const root = `LOCK TABLE ${table.partitions ? '' : 'ONLY '}${qualified(table.root)} IN ACCESS SHARE MODE`;
+  return [root, ...chunks.map((chunk) => `LOCK TABLE ONLY ${qualified(chunk)} IN ${mode} MODE`)].join('; ');
+}
+
+export function selectSql(
+  { table, task, range }: CopyPiece,
+  chunk: LiveChunk | null,
+  columns: readonly Column[],
+): string {
+  const list = columns.map(({ name }) => identifier(name)).join(', ');
+  if (!chunk) return `SELECT ${list} FROM ${table.partitions ? '' : 'ONLY '}${qualified(table.root)}`;
+  const { timeType = null, dimensions = [] } = table.hypertable ?? {};
+  const conditions =
+    timeType && !covers(range, chunk.span) ? spanConditions(identifier(dimensions[0] ?? ''), timeType, range) : [];
+  // A split freezes the rows that it moves, or writes them as its own; a compressed row is older than the split.
+  const onlyNewer = task.newerThan !== undefined && task.chunk === chunk.id;
+  if (onlyNewer) conditions.push(`age(xmin) < age('${task.newerThan}'::xid)`);
+  const where = conditions.length > 0 ? ` WHERE ${conditions.join(' AND ')}` : '';
+  return `SELECT ${list} FROM ${onlyNewer ? 'ONLY ' : ''}${qualified(chunk)}${where}`;
+}

@@ -1,0 +1,90 @@
+import type pg from 'pg';
+import { loadChunks } from '../../catalog/inventory.ts';
+import type { Server } from '../../catalog/server.ts';
+import { type Attempt, type Connection, openConnection } from '../../postgres/connect.ts';
+import { one, type Queryable, qualified, RENAMED } from '../../postgres/sql.ts';
+import { Visibility } from '../../postgres/visibility.ts';
+import { type CopyPiece, lockSql, selectSql } from './pieces.ts';
+import { chunksIn } from './ranges.ts';
+
+/** Rows come in the order in which they are stored, and the server spends one process on them. */
+const SETTINGS = { synchronize_seqscans: 'off', max_parallel_workers_per_gather: '0' };
+
+/**
+ * The copy holds some locks while it asks for others, so a wait could close a deadlock with a user's statement. It
+ * gives up instead, and is tried again. Unlike NOWAIT, a timeout also covers the locks that the planner takes.
+ */
+const NO_WAITING = "SET LOCAL lock_timeout = '1ms'";
+
+/**
+ * Reading can still need a lock, on a TOAST table. Giving up then means sending rows again, so it waits a little,
+ * but far less than the second after which PostgreSQL by default looks for a deadlock and cancels a statement.
+ */
+const BRIEF_WAITING = "SET LOCAL lock_timeout = '20ms'";
+
+const SNAPSHOT = `SELECT pg_current_snapshot()::text AS snapshot, NOT EXISTS (${RENAMED}) AS same, pg_backend_pid() AS pid`;
+
+interface SnapshotRow {
+  snapshot: string;
+  same: boolean;
+  pid: number;
+}
+
+/** Planning a SELECT locks the indexes and the compressed relation, whichever columns it reads, until the transaction ends. */
+const planSql = (piece: CopyPiece): string[] =>
+  (piece.table.hypertable ? piece.chunks : [null]).map((chunk) => `EXPLAIN ${selectSql(piece, chunk, [])}`);
+
+const BLOCKING = 'SELECT FROM pg_locks WHERE NOT granted AND $1 = ANY (pg_blocking_pids(pid)) LIMIT 1';
+
+/** The connection that copies, which exists only while there is something to copy. */
+export class PieceReader {
+  readonly #connection: Connection;
+  /** The server process that holds the snapshot. Through a pooler, each transaction can have another. */
+  #pid: number | null = null;
+
+  private constructor(connection: Connection) {
+    this.#connection = connection;
+  }
+
+  static async open(attempt: Attempt): Promise<PieceReader> {
+    return new PieceReader(await openConnection([attempt], SETTINGS));
+  }
+
+  /** For reading the piece, between `snapshot` and `finish`. */
+  get client(): pg.Client {
+    return this.#connection.client;
+  }
+
+  /** The locks come before the snapshot, because compression truncates and a snapshot does not hide that. */
+  async lock(piece: CopyPiece): Promise<void> {
+    await this.#connection.query(`BEGIN ISOLATION LEVEL REPEATABLE READ; ${NO_WAITING}; ${lockSql(piece)}`);
+  }
+
+  /** Takes the snapshot and the remaining locks. Null if the piece no longer consists of the relations that were locked. */
+  async snapshot(piece: CopyPiece, server: Server): Promise<Visibility | null> {
+    const { table, range, chunks } = piece;
+    const relations = [table.root, ...chunks];
+    const values = [relations.map(({ oid }) => oid), relations.map(qualified)];
+    const { snapshot, same, pid } = await one<SnapshotRow>(this.#connection, SNAPSHOT, values);
+    this.#pid = pid;
+    const dimension = table.hypertable?.timeDimension;
+    const now = dimension === undefined ? [] : await loadChunks(this.#connection, server, [dimension], range);
+    const key = (list: typeof chunks) => list.map(({ oid, span }) => `${oid} ${span.start} ${span.end}`).join();
+    if (!same || key(chunksIn({ ...table, chunks: now }, range)) !== key(chunks)) return null;
+    await this.#connection.query([...planSql(piece), BRIEF_WAITING].join('; '));
+    return new Visibility(snapshot);
+  }
+
+  async finish(): Promise<void> {
+    this.#pid = null;
+    await this.#connection.query('ROLLBACK');
+  }
+
+  async isBlockingOthers(db: Queryable): Promise<boolean> {
+    return Boolean((await db.query(BLOCKING, [this.#pid])).rowCount);
+  }
+
+  close(): void {
+    this.#connection.close();
+  }
+}

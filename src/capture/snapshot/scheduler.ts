@@ -1,0 +1,77 @@
+import { displayName } from '../../change/table.ts';
+import type { Logger } from '../../logger.ts';
+import { describeHolders } from '../../postgres/locks.ts';
+import type { Queryable } from '../../postgres/sql.ts';
+import { openWriters, stillOpen, type Writer } from '../../postgres/writers.ts';
+import type { CopyTask } from '../../state/schema.ts';
+import { isPlaced } from '../publications/plan.ts';
+import type { CatalogPoller } from '../publications/poller.ts';
+import { byPriority, type CopyPiece, nextPiece, relationsOf } from './pieces.ts';
+import type { CopyQueue } from './queue.ts';
+
+const SLOW_WRITERS_MS = 10_000;
+
+interface Wait {
+  /** The relations, as text. */
+  key: string;
+  writers: Writer[];
+  warnAtMs: number;
+}
+
+/** Picks the next piece that can be copied now. One that has to wait does not hold the others back. */
+export class CopyScheduler {
+  readonly #database: Queryable;
+  readonly #poller: CatalogPoller;
+  readonly #queue: CopyQueue;
+  readonly #log: Logger;
+  readonly #notBeforeMs = new WeakMap<CopyTask, number>();
+  readonly #waits = new WeakMap<CopyTask, Wait>();
+
+  constructor(database: Queryable, poller: CatalogPoller, queue: CopyQueue, log: Logger) {
+    this.#database = database;
+    this.#poller = poller;
+    this.#queue = queue;
+    this.#log = log;
+  }
+
+  defer(task: CopyTask, ms: number): void {
+    this.#notBeforeMs.set(task, performance.now() + ms);
+  }
+
+  async next(): Promise<CopyPiece | null> {
+    for (const task of byPriority(this.#queue.open)) {
+      const { selected, membership } = this.#poller.view;
+      const table = selected.get(task.table);
+      if (!table?.readable || performance.now() < (this.#notBeforeMs.get(task) ?? 0)) continue;
+      const piece = nextPiece(task, table, this.#queue.of(task.table) ?? []);
+      if (!piece) continue;
+      // What this role cannot move stays as it is, and is copied all the same.
+      const published = relationsOf(piece).every(
+        (relation) => !table.owned || !table.logged || isPlaced(membership, table, relation),
+      );
+      if (published && (await this.#writersHaveEnded(piece))) return piece;
+    }
+    return null;
+  }
+
+  /** What a transaction wrote before the publication is not in the stream, so the copy has to see it. */
+  async #writersHaveEnded(piece: CopyPiece): Promise<boolean> {
+    const { task, table } = piece;
+    const database = this.#database;
+    const oids = table.partitions ?? relationsOf(piece).map(({ oid }) => oid);
+    const earlier = this.#waits.get(task);
+    const key = oids.join();
+    const wait =
+      earlier?.key === key
+        ? { ...earlier, writers: await stillOpen(database, oids, earlier.writers) }
+        : { key, writers: await openWriters(database, oids), warnAtMs: performance.now() + SLOW_WRITERS_MS };
+    if (wait.writers.length > 0 && performance.now() > wait.warnAtMs) {
+      this.#log.warn(
+        `A copy of ${displayName(table)} waits for open transactions to end: ${describeHolders(wait.writers)}`,
+      );
+      wait.warnAtMs = Infinity;
+    }
+    this.#waits.set(task, wait);
+    return wait.writers.length === 0;
+  }
+}

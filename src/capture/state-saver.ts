@@ -1,0 +1,86 @@
+import type { SnapshotProgress } from '../ops/status.ts';
+import type { Lineage } from '../postgres/replication.ts';
+import type { StateStore } from '../state/store.ts';
+import { SerialQueue } from '../waiting.ts';
+import type { CopyQueue } from './snapshot/queue.ts';
+
+export interface StateSaverOptions {
+  store: StateStore;
+  queue: CopyQueue;
+  lineage: Lineage;
+  /** Where the stream starts. */
+  from: bigint;
+  /** Stores the catalog cache if it has changed. */
+  saveCatalog(): Promise<void>;
+}
+
+const PROGRESS_EVERY_MS = 2000;
+
+/** Decides when to store what a restart needs: the offset, the catalog cache and the copy queue. */
+export class StateSaver {
+  readonly #options: StateSaverOptions;
+  readonly #serial = new SerialQueue();
+  #position: bigint;
+  #queueRevision = -1;
+  #isMarkedCopying = false;
+  #progress = { text: '[]', atMs: 0 };
+
+  constructor(options: StateSaverOptions) {
+    this.#options = options;
+    this.#position = options.from;
+  }
+
+  /** The latest stored position, which may be confirmed. */
+  get position(): bigint {
+    return this.#position;
+  }
+
+  /** Stores all that is needed to start again from `position`. */
+  save(position = this.#position): Promise<void> {
+    return this.#serial.run(() => this.#save(position > this.#position ? position : this.#position));
+  }
+
+  /** Called before rows are copied, so that a restart knows that they may have been sent. */
+  async saveCopying(): Promise<void> {
+    if (!this.#isMarkedCopying) await this.#options.store.updateStream(() => ({ copying: true }));
+    this.#isMarkedCopying = true;
+    await this.save();
+  }
+
+  /** Removes the finished tasks, and stores the progress for `hypertail status`. Resolves to whether it wrote. */
+  async saveProgress(progress: readonly SnapshotProgress[]): Promise<boolean> {
+    const { finished } = this.#options.queue;
+    const text = JSON.stringify(progress);
+    const isDue = progress.length === 0 || performance.now() - this.#progress.atMs > PROGRESS_EVERY_MS;
+    if (finished.size === 0 && !(isDue && text !== this.#progress.text)) return false;
+    await this.#options.store.updateStream((stream) => {
+      const tasks = stream.tasks.filter(({ id }) => !finished.has(id));
+      // No copy can begin for a task that is not stored.
+      if (tasks.length === 0) this.#isMarkedCopying = false;
+      return { tasks, progress: [...progress], copying: stream.copying && tasks.length > 0 };
+    });
+    this.#progress = { text, atMs: performance.now() };
+    return true;
+  }
+
+  /** After this a restart needs no stored offset to go on exactly. */
+  async saveStop(stoppedAfter: string | null): Promise<void> {
+    await this.save();
+    const current = new Map(this.#options.queue.stored().map((task) => [task.id, task]));
+    await this.#options.store.updateStream((stream) => {
+      const tasks = stream.tasks.map((task) => current.get(task.id) ?? task).filter(({ ranges }) => ranges.length > 0);
+      const progress = tasks.length > 0 ? stream.progress : [];
+      return { tasks, progress, copying: false, stoppedAt: this.#position, stoppedAfter };
+    });
+  }
+
+  async #save(position: bigint): Promise<void> {
+    const { store, queue, lineage, saveCatalog } = this.#options;
+    await saveCatalog();
+    const { revision } = queue;
+    if (position === this.#position && revision === this.#queueRevision) return;
+    await store.saveOffset({ systemId: lineage.systemId, timeline: lineage.timeline, position, tasks: queue.stored() });
+    this.#position = position;
+    this.#queueRevision = revision;
+  }
+}

@@ -1,0 +1,78 @@
+import type { CatalogDiff, Chunk } from '../../catalog/cache.ts';
+import { CHUNK_STATUS, type LiveChunk, splitParent } from '../../catalog/inventory.ts';
+import { overlaps } from '../../catalog/time.ts';
+import type { PolledEvent } from '../../state/stored-catalog.ts';
+import type { CatalogView } from '../publications/poller.ts';
+
+/** Chunk events that polling found because the catalog is not in the stream. Each is kept until it is confirmed. */
+export class PolledEvents {
+  all: PolledEvent[];
+  /** Grows with each change to `all`. */
+  revision = 0;
+  #sent = 0;
+  readonly #truncated = new WeakSet<Chunk>();
+
+  constructor(stored: readonly PolledEvent[]) {
+    this.all = [...stored];
+  }
+
+  /** `at` must lie beyond what the stream has passed. Returns whether there was any. */
+  add(
+    view: CatalogView,
+    { removed, statusChanged }: CatalogDiff,
+    at: bigint,
+    wanted: (op: PolledEvent['op']) => boolean,
+  ): boolean {
+    if (view.membership.catalogStreamed) return false;
+    // A published chunk in its place is a merge, or has rows that may have been sent already.
+    const isReplaced = ({ source, span }: Chunk) => {
+      const table = view.selected.get(source.oid);
+      const holdsOlderRows = (other: LiveChunk) =>
+        view.membership.placeOf(other) || (table && splitParent(table, other));
+      return table?.chunks.some((other) => span && overlaps(other.span, span) && holdsOlderRows(other));
+    };
+    const dropped = removed.filter((chunk) => chunk.span && !this.#truncated.has(chunk) && !isReplaced(chunk));
+    const flipped = statusChanged.filter(({ chunk, before }) => (chunk.status ^ before) & CHUNK_STATUS.compressed);
+    const latest = this.all.at(-1)?.at ?? 0n;
+    const observe = (op: PolledEvent['op'], { source, id, name, span }: Chunk): PolledEvent => ({
+      at: at > latest ? at : latest + 1n,
+      op,
+      source: source.id,
+      id,
+      chunk: name,
+      span,
+    });
+    const added = [
+      ...dropped.map((chunk) => observe('chunk_dropped', chunk)),
+      ...flipped.map(({ chunk }) => observe(chunk.status === 0 ? 'decompression' : 'compression', chunk)),
+    ].filter(({ op }) => wanted(op));
+    if (added.length === 0) return false;
+    this.all = [...this.all, ...added.sort((a, b) => a.id - b.id)];
+    this.revision++;
+    return true;
+  }
+
+  /** A TRUNCATE removes chunks too, and has an event of its own. */
+  truncated(chunks: readonly Chunk[]): void {
+    for (const chunk of chunks) this.#truncated.add(chunk);
+    const ids = new Set(chunks.map(({ id }) => id));
+    this.all = this.all.filter(({ op, id }, index) => index < this.#sent || op !== 'chunk_dropped' || !ids.has(id));
+    this.revision++;
+  }
+
+  hasDue(position: bigint): boolean {
+    return this.#sent < this.all.length && (this.all[this.#sent] as PolledEvent).at <= position;
+  }
+
+  *due(position: bigint): Iterable<PolledEvent> {
+    while (this.hasDue(position)) yield this.all[this.#sent++] as PolledEvent;
+  }
+
+  prune(confirmed: bigint): void {
+    const passed = this.all.slice(0, this.#sent).filter(({ at }) => at <= confirmed).length;
+    if (passed === 0) return;
+    this.all = this.all.slice(passed);
+    this.#sent -= passed;
+    this.revision++;
+  }
+}

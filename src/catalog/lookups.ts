@@ -1,0 +1,69 @@
+/** Questions to the live catalog about how a chunk came to be as it is. */
+import { lostRace } from '../postgres/errors.ts';
+import { relationLockHolders } from '../postgres/locks.ts';
+import { one, type Queryable, qualified, rows } from '../postgres/sql.ts';
+import { BATCH_COUNT_COLUMN } from './catalog-rows.ts';
+import type { LiveChunk } from './inventory.ts';
+import { CATALOG_SCHEMA } from './server.ts';
+
+/** The status of each of these chunks whose catalog row was last changed by this transaction. */
+export async function statusSetBy(db: Queryable, xid: number, chunks: readonly number[]): Promise<Map<number, number>> {
+  const sql = `SELECT id, status FROM ${CATALOG_SCHEMA}.chunk WHERE id = ANY ($1) AND xmin = $2::xid`;
+  const found = await rows<{ id: number; status: number }>(db, sql, [chunks, xid]);
+  return new Map(found.map(({ id, status }) => [id, status]));
+}
+
+/** Whether a relation exists and is no table's child. */
+export async function standsAlone(db: Queryable, oid: number): Promise<boolean> {
+  const sql = 'SELECT FROM pg_class WHERE oid = $1 AND NOT EXISTS (SELECT FROM pg_inherits WHERE inhrelid = $1)';
+  return Boolean((await db.query(sql, [oid])).rowCount);
+}
+
+/** Whether each of these plain tables has any storage. One that is locked is left out. `db` must not retry. */
+export async function holdsRows(db: Queryable, tables: readonly number[]): Promise<Map<number, boolean>> {
+  if (tables.length === 0) return new Map();
+  const locked = new Set((await relationLockHolders(db, tables, 'accessShare')).map(({ relation }) => relation));
+  const sql =
+    "SELECT oid, pg_relation_size(oid) > 0 AS holds FROM pg_class WHERE oid = ANY ($1::oid[]) AND relkind = 'r'";
+  const found = await rows<{ oid: number; holds: boolean }>(db, sql, [tables.filter((oid) => !locked.has(oid))]).catch(
+    (error) => (lostRace(error) ? [] : Promise.reject(error)),
+  );
+  return new Map(found.map(({ oid, holds }) => [oid, holds]));
+}
+
+const RETYPED = `
+  SELECT name FROM unnest($1::text[]) AS name WHERE NOT EXISTS (
+    SELECT FROM pg_attribute WHERE attrelid = ANY ($2::oid[]) AND attname = name AND age(xmin) >= age($3::xid))`;
+
+/**
+ * Those of these columns that may have had another type when `xid` wrote or deleted a batch. Expanding a batch as the
+ * wrong type could crash the server. `relations` are the table's root and the batches' relation.
+ */
+export async function possiblyRetyped(
+  db: Queryable,
+  columns: readonly string[],
+  relations: readonly number[],
+  xid: number,
+): Promise<string[]> {
+  return (await rows<{ name: string }>(db, RETYPED, [columns, relations, xid])).map(({ name }) => name);
+}
+
+export interface BatchCounts {
+  /** Rows when the chunk was compressed; null when `compress_chunk` did not make its batches. */
+  recorded: number | null;
+  inBatches: number;
+  /** Uncompressed rows, counted no further than is needed to explain a shortfall. */
+  loose: number;
+}
+
+export async function countBatches(db: Queryable, chunk: LiveChunk, compressed: string): Promise<BatchCounts> {
+  return one<BatchCounts>(
+    db,
+    `SELECT recorded::float8, batched::float8 AS "inBatches",
+      (SELECT count(*) FROM (SELECT FROM ONLY ${qualified(chunk)} LIMIT greatest(recorded - batched, 1)) r)::float8 AS loose
+    FROM (SELECT coalesce(sum(${BATCH_COUNT_COLUMN}), 0) AS batched FROM ${compressed}) b
+    LEFT JOIN (SELECT nullif(numrows_pre_compression, 0) AS recorded FROM ${CATALOG_SCHEMA}.compression_chunk_size
+      WHERE chunk_id = $1) s ON true`,
+    [chunk.id],
+  );
+}

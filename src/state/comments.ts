@@ -1,0 +1,124 @@
+/**
+ * Keeps records in the comments of publications. A role that only owns its tables has nowhere else, and a comment
+ * is transactional, follows a failover, and is seen by every instance.
+ */
+import type { z } from 'zod';
+import { Selection } from '../config/selection.ts';
+import { HypertailError } from '../errors.ts';
+import { lostRace } from '../postgres/errors.ts';
+import { identifier, literal, type Queryable, rows } from '../postgres/sql.ts';
+import { type SharedState, sharedState, streamOf } from './schema.ts';
+import { type StoredCatalog, storedCatalogs } from './stored-catalog.ts';
+
+const VERSION = 2;
+
+/** The comment on a publication that Hypertail made and that holds nothing else. Version 1 refuses to run on it. */
+export const OWN_COMMENT = JSON.stringify({ hypertail: VERSION, made: true });
+
+/** The catalog rows whose changes alter a `SharedState`. */
+export const STATE_ROWS = `pg_description WHERE objoid IN (SELECT oid FROM pg_publication) AND description LIKE '%"mainFrom"%'`;
+
+/** The publications whose comments are used. */
+export type CommentPlaces = Record<'configured' | 'main' | 'inserts' | 'state' | 'catalog', string>;
+
+export const commentSql = (publication: string, text: string | null): string =>
+  `COMMENT ON PUBLICATION ${identifier(publication)} IS ${text === null ? 'NULL' : literal(text)}`;
+
+const COMMENT = "SELECT obj_description(oid, 'pg_publication') AS text FROM pg_publication WHERE pubname = $1";
+
+/** Undefined when there is no such publication. */
+const readComment = async (db: Queryable, publication: string) =>
+  (await rows<{ text: string | null }>(db, COMMENT, [publication]))[0]?.text;
+
+const exists = async (db: Queryable, publication: string) =>
+  Boolean((await db.query('SELECT FROM pg_publication WHERE pubname = $1', [publication])).rowCount);
+
+const isOurs = (text: string | null | undefined): text is string => text?.startsWith('{"hypertail":') ?? false;
+
+const holdsData = (text: string | null | undefined): text is string => isOurs(text) && text !== OWN_COMMENT;
+
+function parse<T>(schema: z.ZodType<T>, text: string | null | undefined, publication: string): T {
+  if (!isOurs(text)) return schema.parse({});
+  const newer = Number.parseInt(text.slice('{"hypertail":'.length), 10) > VERSION;
+  const refuse = (problem: string, remedy: string) =>
+    new HypertailError(`The comment on the publication ${publication} ${problem}`, { remedy });
+  if (newer) throw refuse('was written by a later Hypertail', 'Run that version or a later one.');
+  try {
+    return schema.parse(JSON.parse(text));
+  } catch {
+    throw refuse('is damaged', 'It holds the copies that are owed: restore it, or run `hypertail teardown`.');
+  }
+}
+
+export const render = <T>(schema: z.ZodType<T>, value: T): string =>
+  JSON.stringify({ hypertail: VERSION, ...(schema.encode(value) as object) });
+
+/** All that the event trigger reads: the patterns of each slot's hypertables. It heads the comment on `inserts`. */
+const patternsLine = ({ slots }: SharedState) =>
+  JSON.stringify({
+    hypertail: VERSION,
+    slots: slots.flatMap(({ selection }) => (selection ? [new Selection(selection).hypertables.toRegexes()] : [])),
+  });
+
+const patternsSql = (places: CommentPlaces, state: SharedState, secondLine = OWN_COMMENT) =>
+  commentSql(places.inserts, `${patternsLine(state)}\n${secondLine}`);
+
+/** Version 1 kept this on the configured publication, where it stays for a role that may create no other. */
+export async function readShared(db: Queryable, { state, configured }: CommentPlaces): Promise<SharedState> {
+  const own = await readComment(db, state);
+  if (holdsData(own)) return parse(sharedState, own, state);
+  const text = await readComment(db, configured);
+  return isOurs(text) ? parse(sharedState, text, configured) : { ...sharedState.parse({}), comment: text ?? null };
+}
+
+/** Stores what `edit` makes of the shared state. The caller's transaction must hold the lock on it. */
+export async function editShared<T>(
+  db: Queryable,
+  places: CommentPlaces,
+  edit: (state: SharedState) => T | Promise<T>,
+) {
+  const state = await readShared(db, places);
+  const [before, patternsBefore] = [render(sharedState, state), patternsLine(state)];
+  const result = await edit(state);
+  const after = render(sharedState, state);
+  if (after === before) return result;
+  const hasOwnPlace = await exists(db, places.state);
+  await db.query(commentSql(hasOwnPlace ? places.state : places.configured, after));
+  if (hasOwnPlace) await retireVersion1(db, places, state);
+  if (patternsLine(state) !== patternsBefore) {
+    await writeCatalogs(db, places, state, await readCatalogs(db, places));
+    if (hasOwnPlace) await db.query(patternsSql(places, state));
+  }
+  return result;
+}
+
+/** Removes the outdated copies, so that version 1 does not run on them. Its trigger may have them locked for now. */
+async function retireVersion1(db: Queryable, places: CommentPlaces, state: SharedState): Promise<void> {
+  const { configured, main } = places;
+  if (!holdsData(await readComment(db, configured))) return;
+  await writeCatalogs(db, places, state, await readCatalogs(db, places));
+  const comment = commentSql(configured, main === configured ? OWN_COMMENT : state.comment);
+  await db
+    .query(`SAVEPOINT retiring; ${comment}; ${patternsSql(places, state)}`)
+    .catch((error) => (lostRace(error) ? db.query('ROLLBACK TO retiring') : Promise.reject(error)));
+}
+
+/** Gives the user's publication its comment back, if the shared state has taken its place. */
+export async function restoreUsersComment(db: Queryable, { configured }: CommentPlaces): Promise<void> {
+  const text = await readComment(db, configured);
+  if (isOurs(text)) await db.query(commentSql(configured, parse(sharedState, text, configured).comment));
+}
+
+/** Version 1 kept these in the second line of the comment on `inserts`. */
+export async function readCatalogs(db: Queryable, { catalog, inserts }: CommentPlaces): Promise<StoredCatalog[]> {
+  const own = await readComment(db, catalog);
+  if (holdsData(own)) return parse(storedCatalogs, own, catalog).slots;
+  return parse(storedCatalogs, (await readComment(db, inserts))?.split('\n')[1], inserts).slots;
+}
+
+export async function writeCatalogs(db: Queryable, places: CommentPlaces, state: SharedState, all: StoredCatalog[]) {
+  const text = render(storedCatalogs, { slots: all.filter(({ slot }) => streamOf(state, slot)) });
+  await db.query(
+    (await exists(db, places.catalog)) ? commentSql(places.catalog, text) : patternsSql(places, state, text),
+  );
+}

@@ -1,0 +1,104 @@
+/** The records that Hypertail stores in the database. A key that a version lacks takes its default. */
+import { z } from 'zod';
+
+/** JSON has no integers of 64 bits. */
+export const storedInteger = z.codec(z.string().regex(/^-?\d+$/), z.bigint(), { decode: BigInt, encode: String });
+
+export const storedSpan = z.object({ start: storedInteger, end: storedInteger });
+
+/** An object whose member `name` is stored under the key `stored`, as version 1 called it. */
+export function withStoredKey<Schema extends z.ZodObject>(schema: Schema, name: string, stored: string) {
+  const rename = (from: string, to: string) => (object: object) =>
+    Object.fromEntries(Object.entries(object).map(([key, value]) => [key === from ? to : key, value]));
+  const decode = rename(stored, name) as (object: object) => z.input<Schema>;
+  return z.codec(z.record(z.string(), z.unknown()), schema, { decode, encode: rename(name, stored) });
+}
+
+const copyRange = storedSpan.extend({
+  /** Limits it to one chunk. A span alone outlasts merges and splits, so it is preferred. */
+  relation: z.int().optional(),
+  /**
+   * Whether the sink may already hold some of these rows. If so their changes are sent as they come; if not they
+   * are left out until the copy, which shows their effect, so that no row comes twice.
+   */
+  resend: z.boolean(),
+});
+
+const copyTask = z.object({
+  id: z.string(),
+  /** The oid of the table or materialization. */
+  table: z.int(),
+  /** `late`: rows were written before their relation was published. `request`: `hypertail snapshot` asked for it. */
+  reason: z.enum(['late', 'snapshot', 'request']),
+  ranges: z.array(copyRange),
+  /** The late chunk's id. An older chunk that had the same span before it was dropped is not concerned. */
+  chunk: z.int().optional(),
+  /** Only rows written after this transaction, which split the chunk off a published one. */
+  newerThan: z.int().optional(),
+  rowsDone: z.number().default(0),
+  chunksDone: z.int().default(0),
+});
+
+export const storedTask = withStoredKey(copyTask, 'ranges', 'pieces');
+
+const progress = z.object({
+  table: z.string(),
+  rows: z.number(),
+  estimatedRows: z.number(),
+  chunksDone: z.number(),
+  chunks: z.number(),
+  rowsPerSecond: z.number(),
+  secondsLeft: z.number().nullable(),
+});
+
+const lists = z.object({ includes: z.array(z.string()), excludes: z.array(z.string()) });
+
+export const streamState = z.object({
+  /** The slot's name. */
+  name: z.string(),
+  temporary: z.boolean().default(false),
+  /** The cluster that the slot was made on; null until it exists. */
+  systemId: z.string().nullable().default(null),
+  /** `fresh`: made by Hypertail and not streamed yet. `adopted`: found in place. `lost`: replaces one that was lost. */
+  origin: z.enum(['fresh', 'adopted', 'lost']).nullable().default(null),
+  /** Changes with each connection, and tells whether a stored offset is as recent as this record. */
+  runId: z.string().default(''),
+  /** The position at a clean stop; null while streaming and after a crash. */
+  stoppedAt: storedInteger.nullable().default(null),
+  /** The last event that was delivered before that stop, which may lie inside a transaction. */
+  stoppedAfter: z.string().nullable().default(null),
+  /** Null until all of it has been published. */
+  selection: z.object({ hypertables: lists, tables: lists }).nullable().default(null),
+  /** The oids that TimescaleDB's table of chunks has had since the last update that was passed over. */
+  chunkTables: z.array(z.int()).default([]),
+  /** Which of the pool's publications it reads, by the position at which they were opened, and from where on. */
+  pool: z.array(z.object({ opened: storedInteger, from: storedInteger })).default([]),
+  tasks: z.array(storedTask).default([]),
+  /** Copies may have got further than `tasks` says. */
+  copying: z.boolean().default(false),
+  progress: z.array(progress).default([]),
+});
+
+export const sharedState = z.object({
+  /** Before PostgreSQL 18, each publication can only be streamed from here on. */
+  mainFrom: storedInteger.nullable().default(null),
+  insertsFrom: storedInteger.nullable().default(null),
+  /** The same for the publication that stands in for the main one when that is the user's. */
+  keyedFrom: storedInteger.nullable().default(null),
+  /** Set when Hypertail made the main publication. */
+  made: z.boolean().default(false),
+  /** The comment that the user's publication had, if this record has taken its place. */
+  comment: z.string().nullable().default(null),
+  slots: z.array(withStoredKey(streamState, 'tasks', 'debts')).default([]),
+});
+
+/** Rows that a copy still has to send. */
+export type CopyTask = Readonly<z.output<typeof copyTask>>;
+export type CopyRange = z.output<typeof copyRange>;
+/** What is stored for one slot. */
+export type StreamState = z.output<typeof streamState>;
+/** What is stored for all the slots that share the publications. */
+export type SharedState = z.output<typeof sharedState>;
+
+export const streamOf = (state: SharedState, slot: string): StreamState | undefined =>
+  state.slots.find(({ name }) => name === slot);

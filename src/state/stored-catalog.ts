@@ -1,0 +1,69 @@
+/** The stored form of the cache: what a restart needs to route rows of tables and chunks that are gone by then. */
+import { z } from 'zod';
+import type { CachedTable, CatalogCache, Chunk } from '../catalog/cache.ts';
+import { parseChunkName } from '../catalog/catalog-rows.ts';
+import { NameHistory } from '../catalog/names.ts';
+import { TIME_TYPES } from '../catalog/time.ts';
+import { storedInteger, storedSpan } from './schema.ts';
+
+const storedName = z.object({ schema: z.string(), name: z.string() });
+
+const storedChunk = z.object({ id: z.int(), name: storedName, span: storedSpan.nullable(), status: z.int() });
+
+const storedSource = z.object({
+  id: z.int(),
+  oid: z.int(),
+  kind: z.enum(['hypertable', 'aggregate', 'table']),
+  names: z.array(storedName.extend({ from: storedInteger, renamedBy: z.int().optional() })).min(1),
+  materialization: storedName.nullable(),
+  chunkPrefix: storedName.nullable(),
+  dimensions: z.array(z.string()),
+  timeDimension: z.int().nullable(),
+  timeType: z.enum(TIME_TYPES).nullable(),
+  chunks: z.array(storedChunk.extend({ goneAt: storedInteger.nullable() })),
+});
+
+const polledEvent = z.object({
+  at: storedInteger,
+  op: z.enum(['compression', 'decompression', 'chunk_dropped']),
+  source: z.int(),
+  id: z.int(),
+  chunk: storedName,
+  span: storedSpan.nullable(),
+});
+
+const storedCatalog = z.object({
+  slot: z.string(),
+  sources: z.array(storedSource),
+  observations: z.array(polledEvent),
+});
+
+export const storedCatalogs = z.object({ slots: z.array(storedCatalog).default([]) });
+
+type StoredSource = z.output<typeof storedSource>;
+export type StoredCatalog = z.output<typeof storedCatalog>;
+/** A change to a chunk that was seen by polling, to be sent when the stream reaches `at`. */
+export type PolledEvent = z.output<typeof polledEvent>;
+
+const namedByConvention = ({ name, source }: Chunk) =>
+  name.schema === source.chunkPrefix?.schema && parseChunkName(name.name)?.prefix === source.chunkPrefix.name;
+
+/** Keeps every chunk of the tables that `inDetail` picks, and of the others those that their names would not lead to. */
+export function storeCache(cache: CatalogCache, inDetail: (source: CachedTable) => boolean): StoredSource[] {
+  return [...cache.sources.values()].map((source) => {
+    const chunks = [...source.chunks];
+    return {
+      ...source,
+      names: [...source.names.entries],
+      dimensions: [...source.dimensions],
+      chunks: inDetail(source) ? chunks : chunks.filter((chunk) => !namedByConvention(chunk)),
+    };
+  });
+}
+
+export function restoreCache(cache: CatalogCache, stored: readonly StoredSource[]): void {
+  for (const { names, chunks, ...rest } of stored) {
+    const source = cache.addSource({ ...rest, names: new NameHistory(names), chunks: new Set(), goneAt: null });
+    for (const { id, name, ...state } of chunks) Object.assign(cache.addChunk(source, id, name), state);
+  }
+}

@@ -1,0 +1,113 @@
+import { describe, expect, test } from 'vitest';
+import { SnapshotMerger } from '../../src/capture/snapshot/merger.ts';
+import { CopyQueue, tasksAtStart } from '../../src/capture/snapshot/queue.ts';
+import { Tuple } from '../../src/change/tuple.ts';
+import { configSchema } from '../../src/config/schema.ts';
+import { Visibility } from '../../src/postgres/visibility.ts';
+
+const TABLE = 7;
+const range = (start, end, resend = false) => ({ start: BigInt(start), end: BigInt(end), resend });
+const task = (...ranges) => ({ id: 't', table: TABLE, reason: 'snapshot', ranges, rowsDone: 0, chunksDone: 0 });
+
+function queueOf(stored, table = { kind: 'hypertable', readable: true }) {
+  const queue = new CopyQueue(configSchema.parse({}));
+  queue.sync([stored], new Map(table ? [[TABLE, table]] : []));
+  return queue;
+}
+
+describe('the copy queue', () => {
+  test('counts a range as possibly sent until the position of its copy is confirmed', () => {
+    const queue = queueOf(task(range(0, 20)));
+    const attempt = queue.begin(queue.open[0], range(0, 10));
+    queue.take(queue.open, range(0, 10));
+    queue.delivered(attempt, 500n);
+    queue.confirmed(499n);
+    expect(queue.stored()[0].ranges).toEqual([range(0, 10, true), range(10, 20)]);
+    queue.confirmed(500n);
+    expect(queue.stored()[0].ranges).toEqual([range(10, 20)]);
+  });
+
+  test.for([
+    [false, [range(0, 10)]],
+    [true, [range(0, 10, true)]],
+  ])('repeats a failed range as a resend only if its snapshot was taken (%s)', ([wasTaken, expected]) => {
+    const queue = queueOf(task(range(0, 10)));
+    const attempt = queue.begin(queue.open[0], range(0, 10));
+    if (wasTaken) queue.take(queue.open, range(0, 10));
+    expect(queue.finished.size).toBe(0);
+    queue.fail(attempt, wasTaken);
+    expect(queue.open[0].ranges).toEqual(expected);
+  });
+
+  test('ends the task of a table that is gone, and holds no change back for one that cannot be read', () => {
+    expect([...queueOf(task(range(0, 10)), null).finished]).toEqual(['t']);
+    expect(queueOf(task(range(0, 10)), { kind: 'table', readable: false }).open[0].ranges).toEqual([
+      range(0, 10, true),
+    ]);
+  });
+
+  test('after a crash goes on from the stored offset, and without one takes everything for possibly sent', () => {
+    const stream = { tasks: [task(range(0, 20))], copying: true };
+    expect(tasksAtStart(stream, [task(range(10, 20))])).toEqual([task(range(10, 20))]);
+    expect(tasksAtStart(stream, null)).toEqual([task(range(0, 20, true))]);
+    expect(tasksAtStart({ ...stream, copying: false }, null)).toEqual(stream.tasks);
+  });
+});
+
+describe('the merger of copies and the stream', () => {
+  const location = { table: TABLE, chunk: { id: 1, live: true, source: { timeType: 'int8' } }, timeIndex: 0 };
+  const row = (time) => (time === null ? null : Tuple.of([String(time)]));
+
+  function mergerOf(queue) {
+    const merger = new SnapshotMerger(queue, 0n);
+    const sent = [];
+    const next = { send: ({ op, before, after }) => void sent.push(`${op} ${(after ?? before).at(0)}`) };
+    const pass = (op, before, after, xid = 1) =>
+      merger.pass({ op, before: row(before), after: row(after), transaction: { xid } }, location, next);
+    return { merger, sent, pass };
+  }
+
+  test('leaves out the changes that a queued first copy will show, and sends those of a repeated one', () => {
+    const { sent, pass } = mergerOf(queueOf(task(range(0, 10), range(10, 20, true))));
+    for (const time of [5, 15, 25]) pass('insert', null, time);
+    expect(sent).toEqual(['insert 15', 'insert 25']);
+  });
+
+  test('turns an update across the edge of what has been copied into an insert or a delete', () => {
+    const { sent, pass } = mergerOf(queueOf(task(range(0, 10))));
+    pass('update', 5, 15);
+    pass('update', 16, 6);
+    expect(sent).toEqual(['insert 15', 'delete 16']);
+  });
+
+  test('goes by what the snapshot sees, and holds an unseen update until the rows are sent', async () => {
+    const { merger, sent, pass } = mergerOf(queueOf(task()));
+    const copy = merger.open({
+      table: TABLE,
+      range: range(0, 10),
+      visibility: new Visibility('5:9:6'),
+      position: 100n,
+    });
+    pass('insert', null, 1, 7);
+    pass('insert', null, 2, 6);
+    const held = pass('update', null, 3, 9);
+    expect([sent, copy.turn.isOpen]).toEqual([['insert 2'], true]);
+    copy.done.open();
+    await held;
+    expect(sent).toEqual(['insert 2', 'update 3']);
+  });
+
+  test('gives a copy its turn when the stream reaches its position', () => {
+    const { merger } = mergerOf(queueOf(task()));
+    const { turn } = merger.open({
+      table: TABLE,
+      range: range(0, 10),
+      visibility: new Visibility('1:1:'),
+      position: 100n,
+    });
+    merger.reached(99n);
+    expect(turn.isOpen).toBe(false);
+    merger.reached(100n);
+    expect(turn.isOpen).toBe(true);
+  });
+});
