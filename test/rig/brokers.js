@@ -2,13 +2,28 @@ import { writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { debianTool } from './debian.js';
 import { hasDocker, imagePrograms } from './docker.js';
+import { goProgram, hasGo } from './go.js';
 import { freePort, LOOPBACK } from './ports.js';
 import { scratchFolder, startDaemon } from './processes.js';
 import { sharedServer } from './shared.js';
 
+/** The last release that Go 1.26 builds. Later ones need Go 1.27. */
+const NEW_NATS = { version: '2.15.3', go: '1.26' };
+
+const packaged = async (program, image) =>
+  hasDocker() ? join(await imagePrograms(image, [program]), program) : debianTool(program);
+
+/** Whether that edition can be had: `old` is 2.10, and `new` is built from source. */
+export const hasNats = (edition) => edition === 'old' || Boolean(process.env.TEST_NATS_NEW_BIN) || hasGo(NEW_NATS.go);
+
+export async function natsProgram(edition) {
+  if (edition === 'old') return packaged('nats-server', 'nats:2.10-alpine');
+  const module = `github.com/nats-io/nats-server/v2@v${NEW_NATS.version}`;
+  return process.env.TEST_NATS_NEW_BIN ?? goProgram('nats-server', module, NEW_NATS.go);
+}
+
 /** Starts `program` on the configuration file that `configure({ folder, port })` returns. */
-async function startBroker({ program, image, flags, readyLine, configure }) {
-  const file = hasDocker() ? join(await imagePrograms(image, [program]), program) : await debianTool(program);
+async function startBroker({ program, file, flags, readyLine, configure }) {
   const folder = scratchFolder(program);
   const port = await freePort();
   const path = join(folder, 'server.conf');
@@ -17,15 +32,15 @@ async function startBroker({ program, image, flags, readyLine, configure }) {
   return { ...daemon, host: LOOPBACK, port };
 }
 
-async function startNats({ config = '', jetstream = true } = {}) {
+async function startNats({ config = '', jetstream = true, edition = 'old' } = {}) {
   const server = await startBroker({
     program: 'nats-server',
-    image: 'nats:2.10-alpine',
+    file: await natsProgram(edition),
     flags: ['--config'],
     readyLine: 'Server is ready',
     configure: ({ folder, port }) => [
       `listen: ${LOOPBACK}:${port}`,
-      jetstream ? `jetstream { store_dir: "${folder}" }` : '',
+      jetstream ? `jetstream { store_dir: "${folder}"\n${jetstream === true ? '' : jetstream} }` : '',
       config,
     ],
   });
@@ -35,7 +50,7 @@ async function startNats({ config = '', jetstream = true } = {}) {
 async function startRedis({ config = '', tls = false } = {}) {
   const server = await startBroker({
     program: 'redis-server',
-    image: 'redis:8-alpine',
+    file: await packaged('redis-server', 'redis:8-alpine'),
     flags: [],
     readyLine: 'Ready to accept connections',
     configure: ({ folder, port }) => [

@@ -1,4 +1,4 @@
-export { nats, redis } from './brokers.js';
+export { hasNats, nats, redis } from './brokers.js';
 export { certificates } from './certificates.js';
 export { uniqueName, withUrl } from './database.js';
 export { debianTool } from './debian.js';

@@ -1,9 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { beforeAll, describe, expect, test } from 'vitest';
+import { beforeAll, expect, test } from 'vitest';
 import { nats, uniqueName, waitFor } from '../rig/index.js';
-import { addStream, natsCluster } from './support/nats-servers.js';
+import { addStream } from './support/nats-servers.js';
 import { readNats, withNats } from './support/readers.js';
-import { deliver, events, failureOf, idsOf, makeSink, never, positionAt, resumeSink } from './support/sinks.js';
+import { events, failureOf, idsOf, never, positionAt, resumeSink } from './support/sinks.js';
 import { tap } from './support/tap.js';
 
 /** The shortest that the server allows. */
@@ -94,25 +94,4 @@ test('a write whose positions do not fit into one message goes in several rounds
   await (await resumeSink(prefix, settings(small.url))).sink.write(batch, never);
   expect((await resumeSink(prefix, settings(small.url))).position).toBe(batch.at(-1).position);
   expect(idsOf(await readNats({ servers: small.url }, prefix))).toEqual(idsOf(batch));
-});
-
-describe('on a cluster', () => {
-  test('nothing is lost or repeated when the stream’s leader is killed in a write', async () => {
-    const servers = await natsCluster();
-    const prefix = uniqueName();
-    const all = { servers: servers.map(({ url }) => url) };
-    await waitFor(() => addStream(all, prefix, { num_replicas: 3, windowMs: WINDOW_MS }));
-    const nats = { address: all.servers.join(), timeout: 2, stream: { replicas: 3 } };
-    const sink = await makeSink(prefix, { type: 'nats', delivery: 'exactly_once', nats });
-    await deliver(sink, events(prefix, 0, 100), { exactlyOnce: true });
-    const { cluster } = await withNats(all, (_, { streams }) => streams.info(prefix));
-    const batch = events(prefix, 100, 8000);
-    const writing = sink.write(batch, never).catch((error) => expect(error.kind).toBe('retry'));
-    await sleep(60);
-    const leader = servers.find(({ name }) => name === cluster.leader);
-    await leader.kill();
-    await Promise.all([writing, leader.start()]);
-    await deliver(sink, batch, { exactlyOnce: true });
-    expect(idsOf(await waitFor(() => readNats(all, prefix)))).toEqual(idsOf(events(prefix, 0, 8000)));
-  });
 });

@@ -5,6 +5,8 @@ import type { Link } from './link.ts';
 export interface Ack {
   seq?: number;
   duplicate?: boolean;
+  /** The size of an atomic batch, whose last message has the sequence `seq`. */
+  count?: number;
   error?: { code: number; err_code?: number; description: string };
 }
 
@@ -23,7 +25,7 @@ export class Acks {
     link.connection.subscribe(`${this.#inbox}*`, { callback: (error, reply) => error || this.#receive(reply) });
   }
 
-  /** The reply subject for the next round's publication at `offset`. */
+  /** The reply subject for the next round's answer at `offset`. */
   replySubject(offset: number): string {
     return `${this.#inbox}${this.#first + offset}`;
   }

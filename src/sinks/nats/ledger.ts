@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { headers, type JetStreamManager, type KV, NatsError, type StreamInfo } from 'nats';
+import { ErrorCode, headers, type JetStreamManager, type KV, NatsError, type StreamInfo } from 'nats';
 import { messageOf } from '../../errors.ts';
 import { codeOf, fatal, fenced } from '../shared/failures.ts';
 import { digest, safeName } from '../shared/names.ts';
@@ -10,6 +10,8 @@ import type { Link } from './link.ts';
 import { API_ERROR, apiErrorOf, idMark, type Streams } from './streams.ts';
 
 const POSITION_HEADER = 'hypertail-position';
+/** A trace needs a subject that the user may publish to and that no stream stores. Nothing listens to this one. */
+const TRACE_SUBJECT = '$JS.API.HYPERTAIL.TRACE';
 /** How many stored messages are asked for at once. */
 const PROBES = 64;
 /** Room in an announcement for all but the round's positions: names, the position before it, and headers. */
@@ -74,9 +76,9 @@ export class Ledger {
     return this.#entry.position;
   }
 
-  /** The header lines that tie a message to its sequence and record its position. */
-  headers(message: Outgoing, afterSequence: number): string {
-    return `Nats-Expected-Last-Sequence: ${afterSequence}\r\n${POSITION_HEADER}: ${this.#mark}${positionOf(message)}\r\n`;
+  /** The header line that records a message's position. */
+  header(message: Outgoing): string {
+    return `${POSITION_HEADER}: ${this.#mark}${positionOf(message)}\r\n`;
   }
 
   /** The sequence after which the next round in this stream goes. */
@@ -177,14 +179,26 @@ export class Ledger {
     return result;
   }
 
-  /** A stream remembers the id of its last message after deleting it, and names it when refusing a wrong guess. */
+  /**
+   * A stream remembers the id of its last message after deleting it, and names it when refusing a wrong guess.
+   * From NATS 2.14 that guess must not be replicated (see ordering.ts). A leader from 2.11 answers a trace-only
+   * message by itself. Should the trace headers get lost on the way, a leader from 2.12 refuses the invalid rollup
+   * before it replicates the message. Otherwise servers check the rollup after the id, so it does not hide the
+   * answer.
+   */
   async #endsWithOurs(subject: string, end: number): Promise<boolean> {
     const guess = headers();
     guess.set('Nats-Expected-Last-Sequence', String(end));
     guess.set('Nats-Expected-Last-Msg-Id', randomUUID());
+    guess.set('Nats-Trace-Only', 'true');
+    guess.set('Nats-Trace-Dest', TRACE_SUBJECT);
+    guess.set('Nats-Rollup', 'invalid');
     const { connection, timeoutMs } = this.#link;
-    const reply = await this.#link.answer(connection.request(subject, '', { headers: guess, timeout: timeoutMs }));
-    const { error } = reply.json<Ack>();
+    // A server that may not send the trace drops the message, so silence here only means that there is no evidence.
+    const reply = await connection.request(subject, '', { headers: guess, timeout: timeoutMs }).catch((error) => {
+      if (codeOf(error) !== ErrorCode.Timeout) throw error;
+    });
+    const error = reply?.json<Ack>().error;
     return error?.err_code === API_ERROR.wrongLastId && error.description.includes(idMark(this.#context.streamId));
   }
 

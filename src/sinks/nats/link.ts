@@ -1,5 +1,5 @@
 import { setMaxListeners } from 'node:events';
-import { type ConnectionOptions, connect, ErrorCode, type NatsConnection, NatsError } from 'nats';
+import { type ConnectionOptions, connect, ErrorCode, type NatsConnection, NatsError, type ServerInfo } from 'nats';
 import { type HypertailError, messageOf } from '../../errors.ts';
 import { bounded } from '../shared/bounded.ts';
 import { codeOf, connectionFailure, fatal } from '../shared/failures.ts';
@@ -58,8 +58,13 @@ export class Link {
     void this.#watchDenials();
   }
 
+  /** What the server said about itself. The client sets it before `connect` resolves. */
+  get server(): ServerInfo {
+    return this.connection.info as ServerInfo;
+  }
+
   get maxPayloadBytes(): number {
-    return this.connection.info?.max_payload ?? 0;
+    return this.server.max_payload;
   }
 
   /** Writes ready-made protocol frames. The client's `publish` costs several times as much for each message. */

@@ -3,20 +3,40 @@ import { freePort, nats, waitFor } from '../../rig/index.js';
 import { withNats } from './readers.js';
 
 /** Makes the stream `prefix` for that topic prefix. `windowMs` is its duplicate window. */
-export function addStream(options, prefix, { windowMs = 120_000, ...config } = {}) {
+export function addStream(options, prefix, { windowMs = 120_000, ...config } = {}, timeoutMs = undefined) {
   const stream = { name: prefix, subjects: [`${prefix}.>`], duplicate_window: nanos(windowMs), ...config };
-  return withNats(options, (_, { streams }) => streams.add(stream));
+  return withNats(options, (_, { streams }) => streams.add(stream), timeoutMs);
 }
 
-/** Three servers that replicate. */
-export async function natsCluster() {
+/** How many messages one server's own replica of a stream has. */
+async function replicaCount(monitorPort, stream) {
+  const report = await (await fetch(`http://127.0.0.1:${monitorPort}/jsz?accounts=true&streams=true`)).json();
+  const streams = report.account_details.flatMap((account) => account.stream_detail ?? []);
+  return streams.find(({ name }) => name === stream).state.messages;
+}
+
+/** Three servers that replicate. The options are those of each `nats`. */
+export async function natsCluster({ config = '', ...options } = {}) {
   const ports = [await freePort(), await freePort(), await freePort()];
+  const monitors = [await freePort(), await freePort(), await freePort()];
   const routes = ports.map((port) => `"nats://127.0.0.1:${port}"`).join();
-  const config = (port) =>
-    `server_name: n${port}\ncluster { name: c, listen: "127.0.0.1:${port}", routes: [${routes}] }`;
-  const servers = await Promise.all(ports.map((port) => nats({ dedicated: true, config: config(port) })));
-  await waitFor(() => servers.some((server) => server.log().includes('JetStream cluster metadata leader')));
-  return servers.map((server, at) => ({ ...server, name: `n${ports[at]}` }));
+  const member = (port, at) =>
+    `http: 127.0.0.1:${monitors[at]}\nserver_name: n${port}\ncluster { name: c, listen: "127.0.0.1:${port}", routes: [${routes}] }\n${config}`;
+  const servers = await Promise.all(
+    ports.map((port, at) => nats({ dedicated: true, ...options, config: member(port, at) })),
+  );
+  const canReplicate = (timeoutMs) =>
+    waitFor(() => addStream({ servers: servers[0].url }, 'ready', { num_replicas: 3 }, 2000), { timeoutMs });
+  // Now and then a new 2.10 cluster finds "no suitable peers" for as long as it runs.
+  await canReplicate(15_000).catch(async () => {
+    await Promise.all(servers.map((server) => server.stop().then(server.start)));
+    await canReplicate(60_000);
+  });
+  return servers.map((server, at) => ({
+    ...server,
+    name: `n${ports[at]}`,
+    countIn: (stream) => replicaCount(monitors[at], stream),
+  }));
 }
 
 function signedClaims(issuer, subject, claims) {

@@ -27,10 +27,10 @@ export async function readKafka(server, topics, isolation = 'read_committed') {
   });
 }
 
-export async function withNats(options, use) {
+export async function withNats(options, use, timeoutMs = 30_000) {
   const client = await connect({ reconnect: false, ...options });
   try {
-    return await use(client, await client.jetstreamManager({ checkAPI: false, timeout: 30_000 }));
+    return await use(client, await client.jetstreamManager({ checkAPI: false, timeout: timeoutMs }));
   } finally {
     await client.close();
   }
@@ -41,10 +41,25 @@ export function fromNats(message) {
   return { id: headers[ID], topic: message.subject, key: headers.key, value: message.string(), headers };
 }
 
+/** Asks the stream's leader for each message. */
+async function readFromLeader(streams, stream, { first_seq: first, last_seq: last }) {
+  const messages = [];
+  for (let from = first; from <= last; from += 256) {
+    const sequences = Array.from({ length: Math.min(256, last - from + 1) }, (_, offset) => from + offset);
+    for (const stored of await Promise.all(sequences.map((seq) => streams.getMessage(stream, { seq })))) {
+      messages.push(fromNats({ subject: stored.subject, headers: stored.header, string: () => stored.string() }));
+    }
+  }
+  return messages;
+}
+
 export function readNats(options, stream) {
   return withNats(options, async (client, { streams }) => {
     const messages = [];
-    if ((await streams.info(stream)).state.messages === 0) return messages;
+    const { config, state } = await streams.info(stream);
+    if (state.messages === 0) return messages;
+    // An ordered consumer lives on any one replica, and reports nothing pending at the end of what that replica has.
+    if (config.num_replicas > 1) return readFromLeader(streams, stream, state);
     for await (const message of await (await client.jetstream().consumers.get(stream)).consume()) {
       messages.push(fromNats(message));
       if (message.info.pending === 0) break;
