@@ -87,7 +87,7 @@ export class Capture {
     const poller = new CatalogPoller({ ...options, slot: store.slot });
     restoreCache(poller.cache, stored?.sources ?? []);
     const polledEvents = new PolledEvents(stored?.observations ?? []);
-    const gaps = new GapRegistry(log, options.warned);
+    const gaps = new GapRegistry({ ...options, poller, log });
     const listener = new LateRelations({ ...options, poller, gaps, log });
     const publisher = new Publisher({ ...options, poller, listener, log });
     const shapes = new Shapes(database, server);
@@ -213,6 +213,8 @@ export class Capture {
   }
 
   async #saveCatalog(): Promise<void> {
+    // The gaps come first, because the catalog that is stored next no longer shows what caused them.
+    await this.gaps.save();
     const { config, server, store, stream } = this.#options;
     const { cache, view } = this.#poller;
     const revision = `${cache.revision} ${this.#polledEvents.revision}`;

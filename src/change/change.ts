@@ -61,6 +61,17 @@ export interface ChunkChange extends Located {
   range: TimeRange | null;
 }
 
+/** Comes before the rows of a repaired range, which replace all that a consumer holds of it. */
+export interface ResyncChange extends Located {
+  op: 'resync';
+  /** It has no columns if the table no longer exists. */
+  table: Table;
+  /** Null for the whole table. */
+  range: TimeRange | null;
+  /** Events in the range whose id has an earlier position than this are void. All others still hold. */
+  before: bigint;
+}
+
 export interface MessageChange extends Located {
   op: 'message';
   prefix: string;
@@ -77,4 +88,5 @@ export interface HeartbeatChange extends Located {
   op: 'heartbeat';
 }
 
-export type Change = RowChange | TruncateChange | ChunkChange | MessageChange | BoundaryChange | HeartbeatChange;
+export type Change =
+  RowChange | TruncateChange | ChunkChange | ResyncChange | MessageChange | BoundaryChange | HeartbeatChange;

@@ -118,7 +118,12 @@ async function awaitRunningStreams(
 async function publishExisting({ log }: CommandContext, connection: SourceConnection): Promise<void> {
   const stream = streamOf(await connection.store.read(), connection.store.slot);
   const poller = new CatalogPoller(connection);
-  const listener = new LateRelations({ ...connection, poller, gaps: new GapRegistry(log, new Set()), log });
+  const listener = new LateRelations({
+    ...connection,
+    poller,
+    gaps: new GapRegistry({ ...connection, poller, log, warned: new Set() }),
+    log,
+  });
   const publisher = new Publisher({ ...connection, poller, listener, log });
   const { signal } = new AbortController();
   if (stream?.origin === 'fresh') await applySelection({ ...connection, poller, publisher, signal }, stream, 'later');

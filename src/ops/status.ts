@@ -1,9 +1,15 @@
+import type { TimeRange } from '../change/change.ts';
+
 /** What the stream cannot capture, with the way to mend it. */
 export interface Gap {
   /** A stable word for the metric's label, such as `no_replica_identity`. */
   kind: string;
   /** `schema.table`; empty when it concerns the whole database. */
   table: string;
+  /** Only a stored gap has these three. A range of null is the whole table. */
+  id?: string;
+  range?: TimeRange | null;
+  position?: string;
   problem: string;
   /** SQL or a command. */
   remedy: string;

@@ -1,10 +1,15 @@
 /** The records that Hypertail stores in the database. A key that a version lacks takes its default. */
 import { z } from 'zod';
+import { TIME_TYPES } from '../catalog/time.ts';
 
 /** JSON has no integers of 64 bits. */
 export const storedInteger = z.codec(z.string().regex(/^-?\d+$/), z.bigint(), { decode: BigInt, encode: String });
 
 export const storedSpan = z.object({ start: storedInteger, end: storedInteger });
+
+export const storedName = z.object({ schema: z.string(), name: z.string() });
+
+export const storedKind = z.enum(['hypertable', 'aggregate', 'table']);
 
 /** An object whose member `name` is stored under the key `stored`, as version 1 called it. */
 export function withStoredKey<Schema extends z.ZodObject>(schema: Schema, name: string, stored: string) {
@@ -22,6 +27,8 @@ const copyRange = storedSpan.extend({
    * are left out until the copy, which shows their effect, so that no row comes twice.
    */
   resend: z.boolean(),
+  /** Set when that is only because a first copy was cut short. */
+  interrupted: z.literal(true).optional(),
 });
 
 const copyTask = z.object({
@@ -29,7 +36,11 @@ const copyTask = z.object({
   /** The oid of the table or materialization. */
   table: z.int(),
   /** `late`: rows were written before their relation was published. `request`: `hypertail snapshot` asked for it. */
-  reason: z.enum(['late', 'snapshot', 'request']),
+  reason: z.enum(['late', 'snapshot', 'request', 'repair']),
+  /** Makes it a repair of the table with this name, which closes these gaps. `table` is 0 if there is no such table. */
+  resync: z.object({ name: storedName, kind: storedKind, gaps: z.array(z.string()) }).optional(),
+  /** Only the rows that this partition had when this command of this transaction attached it. */
+  attached: z.object({ oid: z.int(), xid: z.int(), command: z.int(), isNew: z.boolean() }).optional(),
   ranges: z.array(copyRange),
   /** The late chunk's id. An older chunk that had the same span before it was dropped is not concerned. */
   chunk: z.int().optional(),
@@ -49,6 +60,22 @@ const progress = z.object({
   chunks: z.number(),
   rowsPerSecond: z.number(),
   secondsLeft: z.number().nullable(),
+});
+
+const gap = z.object({
+  id: z.string(),
+  /** The oid that the table had. A gap goes by the name, which is what consumers know. */
+  table: z.int(),
+  name: storedName,
+  tableKind: storedKind,
+  kind: z.string(),
+  /** Null for the whole table. */
+  span: storedSpan.nullable(),
+  time: z.object({ column: z.string(), type: z.enum(TIME_TYPES) }).nullable(),
+  position: storedInteger,
+  problem: z.string(),
+  /** It is to be repaired even if `postgresql.snapshot.repair` is off. */
+  requested: z.boolean(),
 });
 
 const lists = z.object({ includes: z.array(z.string()), excludes: z.array(z.string()) });
@@ -77,6 +104,7 @@ export const streamState = z.object({
   /** Copies may have got further than `tasks` says. */
   copying: z.boolean().default(false),
   progress: z.array(progress).default([]),
+  gaps: z.array(gap).default([]),
 });
 
 export const sharedState = z.object({
@@ -95,6 +123,7 @@ export const sharedState = z.object({
 /** Rows that a copy still has to send. */
 export type CopyTask = Readonly<z.output<typeof copyTask>>;
 export type CopyRange = z.output<typeof copyRange>;
+export type StoredGap = z.output<typeof gap>;
 /** What is stored for one slot. */
 export type StreamState = z.output<typeof streamState>;
 /** What is stored for all the slots that share the publications. */

@@ -4,16 +4,14 @@ import type { CachedTable, CatalogCache, Chunk } from '../catalog/cache.ts';
 import { parseChunkName } from '../catalog/catalog-rows.ts';
 import { NameHistory } from '../catalog/names.ts';
 import { TIME_TYPES } from '../catalog/time.ts';
-import { storedInteger, storedSpan } from './schema.ts';
-
-const storedName = z.object({ schema: z.string(), name: z.string() });
+import { storedInteger, storedKind, storedName, storedSpan } from './schema.ts';
 
 const storedChunk = z.object({ id: z.int(), name: storedName, span: storedSpan.nullable(), status: z.int() });
 
 const storedSource = z.object({
   id: z.int(),
   oid: z.int(),
-  kind: z.enum(['hypertable', 'aggregate', 'table']),
+  kind: storedKind,
   names: z.array(storedName.extend({ from: storedInteger, renamedBy: z.int().optional() })).min(1),
   materialization: storedName.nullable(),
   chunkPrefix: storedName.nullable(),

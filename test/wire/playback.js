@@ -46,7 +46,8 @@ export async function publishingOn(database, slot) {
     selection: Selection.of(config),
     store,
   };
-  const parts = { ...connection, log, poller: new CatalogPoller(connection), gaps: new GapRegistry(log, new Set()) };
+  const polling = { ...connection, log, poller: new CatalogPoller(connection), warned: new Set() };
+  const parts = { ...polling, gaps: new GapRegistry(polling) };
   return { ...parts, publisher: new Publisher({ ...parts, listener: new LateRelations(parts) }) };
 }
 

@@ -17,7 +17,7 @@ export interface CopyPiece {
   alsoCovers: CopyTask[];
 }
 
-const PRIORITY: Record<CopyTask['reason'], number> = { late: 0, snapshot: 1, request: 2 };
+const PRIORITY: Record<CopyTask['reason'], number> = { late: 0, snapshot: 1, repair: 2, request: 3 };
 
 export const byPriority = (tasks: readonly CopyTask[]): CopyTask[] =>
   tasks.toSorted((a, b) => PRIORITY[a.reason] - PRIORITY[b.reason]);

@@ -24,7 +24,7 @@ export interface SendOptions {
   onRows(count: number): void;
 }
 
-const USUAL_MARK = { late: null, snapshot: 'true', request: 'incremental' } as const;
+const USUAL_MARK = { late: null, snapshot: 'true', request: 'incremental', repair: 'incremental' } as const;
 
 /** Sends the rows of a piece whose snapshot the reader holds. */
 export async function sendPiece(

@@ -32,6 +32,7 @@ export const postgresql = section({
   }),
   snapshot: section({
     initial: choice('When existing rows are sent.', ['never', 'initial_only', 'always'], 'never'),
+    repair: flag('Repair each gap as it is found. Consumers must then understand the `resync` event.', false),
     batchsize: integer('Rows that a copy reads before live changes get a turn.', 1000, 1),
   }),
   transaction: section({

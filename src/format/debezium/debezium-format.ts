@@ -133,6 +133,8 @@ export class DebeziumFormat implements Format {
         if (payloads) sendAside(this.#sides.transactions(), change.id, payloads, out);
         break;
       }
+      case 'resync':
+        throw new Error('A resync cannot be encoded yet');
       default:
         this.#chunk(change, out);
     }
