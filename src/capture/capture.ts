@@ -196,7 +196,10 @@ export class Capture {
     const { batches } = this.#publisher;
     if (this.#limitsOf?.[0] !== view || this.#limitsOf[1] !== batches) {
       this.#limitsOf = [view, batches];
-      this.gaps.setLimits(gapsOf(view, this.#options.server, batches), setupWarnings(view.membership));
+      this.gaps.setLimits(
+        gapsOf(view, this.#options.server, batches),
+        setupWarnings(view.membership, this.#options.server),
+      );
     }
     this.progress = this.#meter.measure(this.#queue.unfinished, view);
   }

@@ -36,14 +36,22 @@ export const splitParent = ({ hypertable, chunks }: LiveTable, { span, madeBy }:
 export interface LiveTable extends QualifiedName {
   kind: TableKind;
   /** The table itself, or an aggregate's materialization. */
-  root: Relation;
+  root: Relation & { /** `pg_class.relreplident`. */ replicaIdentity: string };
   owned: boolean;
+  /** Whether this role can copy all of its rows. */
   readable: boolean;
+  /** Row security applies to this role, which is one reason for it not to be readable. */
+  rowSecurity: boolean;
   logged: boolean;
   estimatedRows: number;
   /** Has a primary key or unique constraint, which is what makes a new chunk fire event triggers. */
   constrained: boolean;
   generatedColumns: string[];
+  hasVirtualColumn: boolean;
+  /** `generated`: it has a column that this server does not stream. */
+  primaryKey: 'none' | 'usable' | 'deferrable' | 'generated';
+  /** Its replica identity is an index that still exists. */
+  hasIdentityIndex: boolean;
   /** Null unless it is a partitioned table. */
   partitions: number[] | null;
   hypertable: LiveHypertable | null;
@@ -66,12 +74,17 @@ export interface LiveHypertable {
 
 export const CHUNK_STATUS = { compressed: 1, unordered: 2, partial: 8 } as const;
 
+/** Whether the stream has every key column of a row of `pg_index`. It lacks generated ones before PostgreSQL 18. */
+export const KEY_IS_STREAMED_SQL = `(current_setting('server_version_num')::int >= 180000 OR NOT EXISTS (
+  SELECT FROM pg_attribute WHERE attrelid = indrelid AND attgenerated <> ''
+    AND attnum = ANY ((indkey::int2[])[0:indnkeyatts - 1])))`;
+
 /** The `Identity` of the `pg_class` row with this alias. A virtual column cannot be published, which spoils FULL. */
 export const identitySql = (c: string): string => `CASE
     WHEN ${c}.relreplident = 'f' THEN CASE WHEN EXISTS (
       SELECT FROM pg_attribute WHERE attrelid = ${c}.oid AND attgenerated = 'v') THEN 'none' ELSE 'full' END
     WHEN EXISTS (SELECT FROM pg_index WHERE indrelid = ${c}.oid AND indisvalid AND indimmediate AND CASE
-      ${c}.relreplident WHEN 'd' THEN indisprimary WHEN 'i' THEN indisreplident END) THEN 'key'
+      ${c}.relreplident WHEN 'd' THEN indisprimary WHEN 'i' THEN indisreplident END AND ${KEY_IS_STREAMED_SQL}) THEN 'key'
     ELSE 'none' END`;
 
 const PARTITIONS = `
@@ -84,15 +97,25 @@ export const TABLE_IDENTITY_SQL = `CASE WHEN c.relkind = 'p' AND (
       OR EXISTS (SELECT FROM pg_class p WHERE p.oid IN (${PARTITIONS}) AND ${identitySql('p')} = 'none'))
     THEN 'none' ELSE ${identitySql('c')} END`;
 
-const relationSql = (c: string, identity = identitySql(c)) => `json_build_object('oid', ${c}.oid::int8,
+const relationSql = (c: string, identity = identitySql(c), also = '') => `json_build_object('oid', ${c}.oid::int8,
     'schema', (SELECT nspname FROM pg_namespace WHERE oid = ${c}.relnamespace), 'name', ${c}.relname,
-    'identity', ${identity})`;
+    'identity', ${identity}${also})`;
 
-const TABLE_COLUMNS = `${relationSql('c', TABLE_IDENTITY_SQL)} AS root, pg_has_role(c.relowner, 'USAGE') AS owned,
-  has_table_privilege(c.oid, 'SELECT') AND has_schema_privilege(c.relnamespace, 'USAGE') AS readable,
+/** A hypertable is copied from its chunks, to which TimescaleDB does not pass the hypertable's row security on. */
+const CHUNK_ROW_SECURITY = `EXISTS (SELECT FROM pg_inherits JOIN pg_class k ON k.oid = inhrelid
+  WHERE inhparent = c.oid AND k.relrowsecurity AND row_security_active(k.oid))`;
+
+const tableColumns = (rowSecurity: string) => `
+  ${relationSql('c', TABLE_IDENTITY_SQL, ", 'replicaIdentity', c.relreplident")} AS root,
+  ${rowSecurity} AS "rowSecurity", pg_has_role(c.relowner, 'USAGE') AS owned,
+  has_table_privilege(c.oid, 'SELECT') AND has_schema_privilege(c.relnamespace, 'USAGE') AND NOT ${rowSecurity} AS readable,
   c.relpersistence = 'p' AS logged, greatest(c.reltuples, 0)::float8 AS "estimatedRows",
   EXISTS (SELECT FROM pg_constraint WHERE conrelid = c.oid AND contype IN ('p', 'u')) AS constrained,
   ARRAY(SELECT attname::text FROM pg_attribute WHERE attrelid = c.oid AND attgenerated <> '') AS "generatedColumns",
+  EXISTS (SELECT FROM pg_attribute WHERE attrelid = c.oid AND attgenerated = 'v') AS "hasVirtualColumn",
+  coalesce((SELECT CASE WHEN NOT indimmediate THEN 'deferrable' WHEN ${KEY_IS_STREAMED_SQL} THEN 'usable' ELSE 'generated' END
+    FROM pg_index WHERE indrelid = c.oid AND indisprimary), 'none') AS "primaryKey",
+  EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indisreplident) AS "hasIdentityIndex",
   CASE WHEN c.relkind = 'p' THEN ARRAY(${PARTITIONS}) END AS partitions`;
 
 const joinByName = (alias: string, schema: string, name: string) =>
@@ -109,7 +132,7 @@ function hypertablesSql(server: Server): string {
   // The hidden hypertables that hold compressed batches have no dimension.
   return `
     SELECT coalesce(a.user_view_schema, h.schema_name) AS schema, coalesce(a.user_view_name, h.table_name) AS name,
-      CASE WHEN a.mat_hypertable_id IS NULL THEN 'hypertable' ELSE 'aggregate' END AS kind, ${TABLE_COLUMNS},
+      CASE WHEN a.mat_hypertable_id IS NULL THEN 'hypertable' ELSE 'aggregate' END AS kind, ${tableColumns(CHUNK_ROW_SECURITY)},
       json_build_object('id', h.id, 'chunkSchema', h.associated_schema_name, 'chunkPrefix', h.associated_table_prefix,
         'dimensions', ARRAY(SELECT column_name FROM ${CATALOG_SCHEMA}.dimension WHERE hypertable_id = h.id ORDER BY id),
         'timeDimension', d.id, 'compressible', ${settings}, 'changedBy', coalesce(a.xmin, h.xmin)::text::int8,
@@ -125,7 +148,7 @@ function hypertablesSql(server: Server): string {
 export const SYSTEM_SCHEMA = /^(pg_|_timescaledb_|timescaledb_(information|experimental)$|information_schema$)/;
 
 const PLAIN_TABLES = `
-  SELECT n.nspname AS schema, c.relname AS name, 'table' AS kind, ${TABLE_COLUMNS}, NULL AS hypertable
+  SELECT n.nspname AS schema, c.relname AS name, 'table' AS kind, ${tableColumns('row_security_active(c.oid)')}, NULL AS hypertable
   FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
   WHERE c.relkind IN ('r', 'p') AND NOT c.relispartition AND n.nspname !~ '${SYSTEM_SCHEMA.source}'
     AND c.oid <> ALL ($1::oid[]) AND NOT EXISTS (SELECT FROM pg_inherits WHERE inhrelid = c.oid AND inhparent = ANY ($1))
@@ -224,6 +247,9 @@ export interface Fingerprint {
   apart: string | null;
 }
 
+/** `pg_authid` is closed to ordinary roles, and its view has no row versions. */
+const ROLE_ATTRIBUTES = '(SELECT concat(rolsuper, rolbypassrls) FROM pg_roles WHERE rolname = current_user)';
+
 /** Tells whether the catalog has to be read again, and costs far less than that. */
 export function fingerprint(
   db: Queryable,
@@ -240,6 +266,6 @@ export function fingerprint(
     ...catalog.map((table) => `${CATALOG_SCHEMA}.${table}`),
     ...also,
   ];
-  const all = sources.map(versionsOf).join(', ');
+  const all = [...sources.map(versionsOf), ROLE_ATTRIBUTES].join(', ');
   return one<Fingerprint>(db, `SELECT concat_ws(' ', ${all}) AS text, ${versionsOf(apart)} AS apart`);
 }

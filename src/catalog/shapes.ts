@@ -4,6 +4,7 @@ import type { RelationMessage, WireColumn } from '../postgres/pgoutput.ts';
 import { one, type Queryable } from '../postgres/sql.ts';
 import { Visibility } from '../postgres/visibility.ts';
 import type { CachedTable } from './cache.ts';
+import { KEY_IS_STREAMED_SQL } from './inventory.ts';
 import type { Server } from './server.ts';
 import { loadTypes, unknownType } from './types.ts';
 
@@ -24,13 +25,17 @@ export interface Details {
   primaryKey: string[];
   identityIndex: string[];
   uniqueIndex: string[];
+  /** The stream flags only some of the identity's columns, which different rows can share. */
+  identityIsPartial: boolean;
   snapshot: string;
 }
 
+// Rows can share a deferrable key for a moment, and a consumer by key would then lose one of them.
 const indexColumns = (condition: string) => `coalesce((
   SELECT ARRAY(SELECT attname::text FROM unnest(indkey::int2[]) WITH ORDINALITY AS k (attnum, position)
     JOIN pg_attribute a ON a.attrelid = indrelid AND a.attnum = k.attnum WHERE position <= indnkeyatts ORDER BY position)
-  FROM pg_index JOIN pg_class i ON i.oid = indexrelid WHERE indrelid = $1 AND indisvalid AND ${condition}
+  FROM pg_index JOIN pg_class i ON i.oid = indexrelid WHERE indrelid = $1 AND indisvalid AND indimmediate
+    AND ${KEY_IS_STREAMED_SQL} AND ${condition}
   ORDER BY i.relname LIMIT 1), '{}')`;
 
 // `pg_get_expr` would wait for a lock on the table, which a default without column references does not need.
@@ -43,7 +48,9 @@ const DETAILS = `
       FROM pg_attribute LEFT JOIN pg_attrdef ON adrelid = attrelid AND adnum = attnum
       WHERE attrelid = $1 AND attnum > 0 AND NOT attisdropped AND attgenerated::text = ANY ($2)) AS columns,
     ${indexColumns('indisprimary')} AS "primaryKey", ${indexColumns('indisreplident')} AS "identityIndex",
-    ${indexColumns('indisunique AND indpred IS NULL AND indexprs IS NULL')} AS "uniqueIndex"`;
+    ${indexColumns('indisunique AND indpred IS NULL AND indexprs IS NULL')} AS "uniqueIndex",
+    EXISTS (SELECT FROM pg_index JOIN pg_class c ON c.oid = indrelid WHERE indrelid = $1 AND NOT ${KEY_IS_STREAMED_SQL}
+      AND CASE relreplident WHEN 'i' THEN indisreplident ELSE indisprimary END) AS "identityIsPartial"`;
 
 type Written = Pick<RelationMessage, 'identity' | 'columns'>;
 
@@ -119,10 +126,11 @@ export class Shapes {
     return shape;
   }
 
-  /** The shape that a SELECT on this connection sees. */
-  async current(db: Queryable, source: CachedTable): Promise<Shape> {
+  /** The shape that a SELECT on this connection sees, without the columns that a publication hides. */
+  async current(db: Queryable, source: CachedTable, hidden: readonly string[] = []): Promise<Shape> {
     const looked = await this.#read(db, source);
-    return this.#build(db, source, looked, asWritten(looked.details));
+    const shown = looked.details.columns.filter(({ name }) => !hidden.includes(name));
+    return this.#build(db, source, looked, asWritten(looked.details, shown));
   }
 
   async #look(source: CachedTable, xid: number): Promise<Looked> {
@@ -176,6 +184,7 @@ export class Shapes {
     };
     /** The stream tells the identity's columns, but not their order. */
     const identityKey = (live: readonly string[]) => {
+      if (details.identityIsPartial) return [];
       const flagged = written.columns.filter(({ key }) => key).map(({ name }) => name);
       const ordered = asThen(live);
       return ordered.length === flagged.length && flagged.every((name) => ordered.includes(name)) ? ordered : flagged;

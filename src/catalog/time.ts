@@ -1,7 +1,7 @@
 import { literal } from '../postgres/sql.ts';
 
 /** The types of time dimension whose values can be placed in a chunk's range from their text alone. */
-export const TIME_TYPES = ['timestamptz', 'timestamp', 'date', 'int2', 'int4', 'int8'] as const;
+export const TIME_TYPES = ['timestamptz', 'timestamp', 'date', 'int2', 'int4', 'int8', 'uuid'] as const;
 export type TimeType = (typeof TIME_TYPES)[number];
 
 /** From `start` up to but not including `end`, in TimescaleDB's terms: microseconds since 1970, or the integer. */
@@ -36,11 +36,17 @@ const DAY_US = 86_400_000_000n;
 const CYCLE_US = 146_097n * DAY_US;
 const MOMENT = /^(\d+)-(\d\d)-(\d\d)(?: (\d\d):(\d\d):(\d\d)(?:\.(\d+))?)?(?:\+00)?( BC)?$/;
 
+/** A version 7 UUID begins with 48 bits of milliseconds since 1970 (RFC 9562, section 5.7). */
+const UUID = /^([0-9a-f]{8})-([0-9a-f]{4})-/;
+const LAST_UUID_MS = 2n ** 48n - 1n;
+
 /** Places a value as PostgreSQL prints it in UTC. */
 export function instantOf(text: string): bigint {
   if (text === 'infinity') return LATEST - 1n;
   if (text === '-infinity') return EARLIEST;
   const match = MOMENT.exec(text);
+  const uuid = match ? null : UUID.exec(text);
+  if (uuid) return BigInt(`0x${uuid[1]}${uuid[2]}`) * 1000n;
   if (!match) return BigInt(text) < LATEST ? BigInt(text) : LATEST - 1n;
   const [written = 0, month = 1, day, hour, minute, second] = match.slice(1, 7).map((part) => Number(part ?? 0));
   const year = match[8] ? 1 - written : written;
@@ -67,7 +73,14 @@ export function boundText(instant: bigint, type: TimeType | null): string | null
   return `${year < 0 ? '-' : ''}${String(Math.abs(year)).padStart(4, '0')}${rest}Z`;
 }
 
+/** The lowest UUID whose time is not before an instant. */
+function uuidFrom(instant: bigint): string {
+  const ms = instant > 0n ? (instant + 999n) / 1000n : 0n;
+  return ms > LAST_UUID_MS ? 'f'.repeat(32) : ms.toString(16).padStart(12, '0').padEnd(32, '0');
+}
+
 function boundSql(instant: bigint, type: TimeType): string {
+  if (type === 'uuid') return `${literal(uuidFrom(instant))}::uuid`;
   if (isInteger(type)) return `${literal(String(instant))}::int8`;
   const { year, rest } = calendar(instant);
   const text = `${String(year > 0 ? year : 1 - year).padStart(4, '0')}${rest.replace('T', ' ')}`;

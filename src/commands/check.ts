@@ -1,8 +1,9 @@
 import { currentTables } from '../capture/capture.ts';
-import { describeGap, gapsOf, levelOf, setupWarnings } from '../capture/gaps/limits.ts';
+import { describeGap, gapsOf, leftOut, levelOf, setupWarnings } from '../capture/gaps/limits.ts';
 import { checkPublications } from '../capture/publications/create.ts';
 import { batchSupportOf } from '../capture/publications/plan.ts';
-import { CatalogPoller, type CatalogView } from '../capture/publications/poller.ts';
+import { CatalogPoller, type CatalogView, readView } from '../capture/publications/poller.ts';
+import { requireRestrictionsHold } from '../capture/publications/restrictions.ts';
 import { Shapes } from '../catalog/shapes.ts';
 import { displayName } from '../change/table.ts';
 import { createDestination } from '../destination/index.ts';
@@ -46,16 +47,18 @@ export async function check(context: CommandContext): Promise<CommandResult> {
       return `PostgreSQL ${Math.floor(server.version / 10_000)}, ${server.timescale ? `TimescaleDB ${server.timescale}` : 'no TimescaleDB'}`;
     });
     if (exitCode !== 0) return '';
+    const view = await readView(connection);
     await step('publications', async () => {
+      requireRestrictionsHold(view);
       const existing = await checkPublications(database, server, names, context.config.postgresql.publication.create);
       const own = `${names.main} ${existing.has(names.main) ? 'exists' : 'will be created'}`;
       return names.main === names.configured ? own : `${names.configured} is yours and is left as it is; ${own}`;
     });
     await step('slot', () => checkReplication(context, connection));
-    const poller = new CatalogPoller(connection);
-    const view = await poller.refresh();
-    for (const warning of setupWarnings(view.membership)) lines.push(`warning setup: ${warning}`);
+    for (const warning of setupWarnings(view.membership, server)) lines.push(`warning setup: ${warning}`);
     await step('format', async () => {
+      const poller = new CatalogPoller(connection);
+      await poller.refresh();
       destination.validate(await currentTables(database, poller, new Shapes(database, server)));
       return context.config.sink.format;
     });
@@ -72,7 +75,7 @@ async function checkReplication(context: CommandContext, connection: SourceConne
   requireReplicationRight(connection.server);
   const replication = await Replication.connect(connection.attempt, context.config.postgresql.timeout * 1000);
   const lineage = await replication.identify().finally(() => replication.close());
-  const { slot, loss } = await checkSlot(connection, context.config.postgresql.replicationslot, {
+  const { slot, loss } = await checkSlot(connection, context.config.postgresql, {
     ...lineage,
     streamedFrom: null,
   });
@@ -91,7 +94,7 @@ export function reportTables({ server, selection }: SourceConnection, view: Cata
   const gaps = gapsOf(view, server, batchSupportOf(server));
   const tables = [...view.selected.values()];
   const lines = tables.flatMap((table) => [
-    `${displayName(table)} (${table.kind}): ${levelOf(table, view.membership, server)}`,
+    `${displayName(table)} (${table.kind}): ${leftOut(table, view.membership) ? 'restricted' : levelOf(table, view.membership, server)}`,
     ...gaps.filter((gap) => gap.table === displayName(table)).map((gap) => `  - ${describeGap({ ...gap, table: '' })}`),
   ]);
   const found = new Set(tables.map(displayName));

@@ -1,15 +1,16 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { applySelection } from '../capture/apply-selection.ts';
 import { GapRegistry } from '../capture/gaps/registry.ts';
-import { catalogSql, ensurePublications, waitForOlderWriters } from '../capture/publications/create.ts';
+import { catalogSql, waitForOlderWriters } from '../capture/publications/create.ts';
 import { CatalogPoller, readView } from '../capture/publications/poller.ts';
 import { readPool, reads } from '../capture/publications/pool.ts';
 import { Publisher } from '../capture/publications/publisher.ts';
+import { requireRestrictionsHold } from '../capture/publications/restrictions.ts';
 import { retriedSql, type Script, type SetupChoices, setupScript } from '../capture/publications/setup/script.ts';
 import { LateRelations } from '../capture/snapshot/late.ts';
 import { displayName } from '../change/table.ts';
 import { HypertailError } from '../errors.ts';
-import { claimSlot } from '../pipeline/claim.ts';
+import { checkSlot, claimSlot, preparePublications } from '../pipeline/claim.ts';
 import type { SourceConnection } from '../pipeline/connection.ts';
 import { requireServer } from '../pipeline/requirements.ts';
 import { openConnection } from '../postgres/connect.ts';
@@ -34,7 +35,9 @@ export async function setup(context: CommandContext, options: SetupOptions): Pro
   context.source.requireSelection();
   const printed = await context.source.connect(async (connection) => {
     requireServer(connection);
-    const script = await setupScript(connection, await readView(connection), options);
+    const view = await readView(connection);
+    requireRestrictionsHold(view);
+    const script = await setupScript(connection, view, options);
     return options.apply ? apply(context, connection, script) : print(connection, script);
   }, true);
   if (printed) return printed;
@@ -66,7 +69,13 @@ async function apply(context: CommandContext, connection: SourceConnection, scri
       remedy: `Connect as one, with POSTGRESQL_CONNECTION and --role ${server.role}, or hand one the SQL that \`hypertail setup\` prints.`,
     });
   }
-  await ensurePublications(connection, true, log);
+  const { postgresql } = context.config;
+  const replicationslot = { ...postgresql.replicationslot, create: true };
+  const identity = { ...(await readLineage(database)), streamedFrom: null };
+  const verdict = context.source.temporary
+    ? null
+    : await checkSlot(connection, { ...postgresql, replicationslot }, identity);
+  const madePublication = await preparePublications(connection, { create: true, identity }, log);
   if (script.pool.length > 0) await database.query(script.pool.join(';\n'));
   if (script.openPool) {
     await waitForOlderWriters(database, server, log);
@@ -79,9 +88,13 @@ async function apply(context: CommandContext, connection: SourceConnection, scri
   const patient = await openConnection([connection.attempt]);
   try {
     await setIdentities(context, patient, script);
-    if (context.source.temporary) return null;
-    const identity = { ...(await readLineage(database)), streamedFrom: null };
-    await claimSlot(connection, { ...context.config.postgresql.replicationslot, create: true }, identity, patient, log);
+    if (verdict)
+      await claimSlot(
+        connection,
+        replicationslot,
+        { unread: verdict.unread, identity, madePublication, creator: patient },
+        log,
+      );
     return null;
   } finally {
     patient.close();

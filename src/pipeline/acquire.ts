@@ -1,7 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { ensurePublications, findPublications } from '../capture/publications/create.ts';
+import { findPublications } from '../capture/publications/create.ts';
+import { readView } from '../capture/publications/poller.ts';
 import { type PoolPublication, readPool, withPool } from '../capture/publications/pool.ts';
 import { readingFrom } from '../capture/publications/reading.ts';
+import { requireRestrictionsHold } from '../capture/publications/restrictions.ts';
 import { tasksAtStart } from '../capture/snapshot/queue.ts';
 import { mayBeChunkTable, pastExtensionUpdate, withChunkTable } from '../catalog/extension-update.ts';
 import { formatLsn, parseLsn } from '../change/lsn.ts';
@@ -14,7 +16,7 @@ import { one } from '../postgres/sql.ts';
 import type { StreamState } from '../state/schema.ts';
 import { currentOffset, type SlotState, slotTaken } from '../state/store.ts';
 import { unlessAborted } from '../waiting.ts';
-import { type ClusterIdentity, checkSlot, claimSlot } from './claim.ts';
+import { type ClusterIdentity, checkSlot, claimSlot, preparePublications } from './claim.ts';
 import type { SourceConnection } from './connection.ts';
 import { type History, sharedUpTo } from './position.ts';
 
@@ -129,12 +131,14 @@ export class SlotAcquirer {
   ) {
     const { replicationslot, publication } = this.#config;
     // Nothing may be created on a server that turns out to be the wrong one.
-    await checkSlot(connection, replicationslot, identity);
+    const { unread } = await checkSlot(connection, this.#config, identity);
+    requireRestrictionsHold(await readView(connection));
     await connection.store.prepareOffset();
     // The publications come before the slot, which can then read them from its first position.
-    if (await ensurePublications(connection, publication.create, this.#log, signal)) this.#created.publications = true;
-    if (await claimSlot(connection, replicationslot, identity, replication.client, this.#log))
-      this.#created.slot = true;
+    const madePublication = await preparePublications(connection, { ...publication, identity }, this.#log, signal);
+    if (madePublication) this.#created.publications = true;
+    const claim = { unread, identity, madePublication, creator: replication.client };
+    if (await claimSlot(connection, replicationslot, claim, this.#log)) this.#created.slot = true;
   }
 
   async #pastUpdate(
@@ -157,6 +161,6 @@ export class SlotAcquirer {
 function startOf(state: SlotState, history: History, log: Logger): bigint {
   const offset = currentOffset(state);
   const stored = offset ? sharedUpTo(history, offset.timeline, offset.position, log) : 0n;
-  const candidates = [state.slot?.confirmed, state.shared.mainFrom, state.stream?.stoppedAt];
+  const candidates = [state.slot?.confirmed, state.stream?.stoppedAt];
   return candidates.reduce((latest: bigint, lsn) => (lsn && lsn > latest ? lsn : latest), stored);
 }

@@ -1,4 +1,4 @@
-import { parseLsn } from '../change/lsn.ts';
+import { formatLsn, parseLsn } from '../change/lsn.ts';
 import type { Lineage } from './replication.ts';
 import { identifier, literal, one, type Queryable, rows } from './sql.ts';
 
@@ -46,6 +46,11 @@ export async function createSlot(
 
 const slotSql = (name: string, failover: boolean): string =>
   `SELECT pg_create_logical_replication_slot(${literal(name)}, 'pgoutput'${failover ? ', failover => true' : ''})`;
+
+/** Passes over the changes before a position. It takes no parameters either. */
+export async function advanceSlot(db: Queryable, name: string, lsn: bigint): Promise<void> {
+  await db.query(`SELECT pg_replication_slot_advance(${literal(name)}, ${literal(formatLsn(lsn))})`);
+}
 
 export async function dropSlot(db: Queryable, name: string): Promise<void> {
   await db.query('SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots WHERE slot_name = $1', [name]);

@@ -6,8 +6,10 @@ import { displayName } from '../../change/table.ts';
 import type { Gap } from '../../ops/status.ts';
 import { identifier, qualified } from '../../postgres/sql.ts';
 import type { Membership } from '../publications/membership.ts';
+import { mayPublishSchema } from '../publications/membership.ts';
 import type { BatchSupport } from '../publications/plan.ts';
 import type { CatalogView } from '../publications/poller.ts';
+import { mayAddKey, missingIdentity } from './identity.ts';
 
 export type Level = 'complete' | 'converging';
 
@@ -36,37 +38,75 @@ export function obstacle(table: LiveTable, membership: Membership, server: Serve
   const published = table.hypertable ? levelOf(table, membership, server) === 'complete' : true;
   if (table.owned || (published && membership.placeOf(table.root))) return null;
   const what = table.kind === 'aggregate' ? `MATERIALIZED VIEW ${qualified(table)}` : `TABLE ${root}`;
+  // `setup` leaves an empty plain table unpublished, since it may yet become a hypertable.
+  const setup = table.hypertable ? ', or run `hypertail setup --apply` as a superuser' : '';
   return [
     'not_owner',
     `the role ${server.role} does not own it, and only the owner can publish it`,
-    `ALTER ${what} OWNER TO ${identifier(server.role)}; or grant the owner's role, or run \`hypertail setup --apply\` as a superuser.`,
+    `ALTER ${what} OWNER TO ${identifier(server.role)}; or grant the owner's role${setup}.`,
   ];
 }
 
-export const unreadable = (table: LiveTable, server: Server): Finding => [
-  'not_readable',
-  `the role ${server.role} may not read it, so it cannot be copied`,
-  `GRANT SELECT ON ${qualified(table)} TO ${identifier(server.role)}; and USAGE on its schema.`,
-];
+export const unreadable = (table: LiveTable, server: Server): Finding =>
+  table.rowSecurity
+    ? [
+        'not_readable',
+        `row security applies to the role ${server.role}, so it cannot be copied`,
+        `ALTER ROLE ${identifier(server.role)} BYPASSRLS;`,
+      ]
+    : [
+        'not_readable',
+        `the role ${server.role} may not read it, so it cannot be copied`,
+        `GRANT USAGE ON SCHEMA ${identifier(table.root.schema)} TO ${identifier(server.role)}; GRANT SELECT ON ${qualified(table)} TO ${identifier(server.role)};`,
+      ];
 
-function* findings(
-  table: LiveTable,
-  { membership }: CatalogView,
-  server: Server,
-  batches: BatchSupport,
-): Iterable<Finding> {
+/** What the user's publication leaves out of a table, in copies as in the stream. */
+export function leftOut({ root, hypertable }: LiveTable, membership: Membership): Finding | null {
+  const restriction = membership.restrictionOf(root.oid);
+  if (!restriction || hypertable) return null;
+  const { name, omits } = membership.configured;
+  const parts = [
+    ...(restriction.hasFilter ? ['the rows that fail its row filter'] : []),
+    ...restriction.hiddenColumns.map((column) => `the column "${column}"`),
+    ...omits,
+  ];
+  if (parts.length === 0) return null;
+  return [
+    'restricted',
+    `the publication ${name} leaves out ${parts.join(', ')}`,
+    `If that is not meant, run: ALTER PUBLICATION ${identifier(name)} DROP TABLE ${qualified(root)};`,
+  ];
+}
+
+/** A chunk without a constraint fires no trigger before TimescaleDB 2.20, and only inserts can be published by schema. */
+function convergingRemedy(table: LiveTable, view: CatalogView, server: Server): string {
+  const setup = '`hypertail setup --apply` as a superuser.';
+  const bySchema =
+    table.root.identity === 'none' && mayPublishSchema(table.hypertable?.chunkSchema ?? '', view, server);
+  if (table.constrained || bySchema || 'enable_event_triggers' in server.settings) return `Run ${setup}`;
+  return `Update TimescaleDB to 2.20${mayAddKey(table, server) ? ' or give it a primary key' : ''}, then run ${setup}`;
+}
+
+function* findings(table: LiveTable, view: CatalogView, server: Server, batches: BatchSupport): Iterable<Finding> {
+  const { membership } = view;
   const { root, hypertable } = table;
   const blocked = obstacle(table, membership, server);
   if (blocked) yield blocked;
   if (!table.readable) yield unreadable(table, server);
-  if (root.identity === 'none') {
-    const refresh = table.kind === 'aggregate' ? ', and a refresh replaces rows by deleting them' : '';
+  const restricted = leftOut(table, membership);
+  if (restricted) yield restricted;
+  if (root.identity === 'none') yield ['no_replica_identity', ...missingIdentity(table, server)];
+  else if (table.primaryKey === 'deferrable' && !table.hasIdentityIndex) {
     yield [
-      'no_replica_identity',
-      `it has no usable replica identity, so only inserts and truncates are captured${refresh}`,
-      table.partitions
-        ? 'Give it a primary key.'
-        : `Give it a primary key, or run \`hypertail setup --apply --replica-identity full\`, or: ALTER TABLE ${qualified(root)} REPLICA IDENTITY FULL;`,
+      'no_event_key',
+      'its primary key is deferrable, so rows can share it for a moment, and events are not keyed by it',
+      'Match rows by all their columns, or replace its primary key with one that is not deferrable.',
+    ];
+  } else if (table.primaryKey === 'generated' && !table.hasIdentityIndex) {
+    yield [
+      'no_event_key',
+      'its primary key has a generated column, so events are not keyed by it',
+      'Match rows by all their columns, or replace its primary key with one of ordinary columns.',
     ];
   }
   if (server.version < 180_000 && table.generatedColumns.length > 0) {
@@ -75,11 +115,10 @@ function* findings(
   }
   if (!hypertable) return;
   if (levelOf(table, membership, server) === 'converging') {
-    const tooOld = root.identity === 'full' && !table.constrained && !timescaleFrom(server, 20);
     yield [
       'converging',
       'a new chunk is copied after it appears, so changes made before that copy arrive folded into inserts',
-      `${tooOld ? 'Update TimescaleDB to 2.20 or add a primary key, then run' : 'Run'} \`hypertail setup --apply\` as a superuser.`,
+      convergingRemedy(table, view, server),
     ];
   }
   if (hypertable.compressible) yield* compressionFindings(table, membership, server, batches);
@@ -135,14 +174,19 @@ export const gapsOf = (view: CatalogView, server: Server, batches: BatchSupport)
   );
 
 /** What is amiss with the installation as a whole. */
-export function setupWarnings({ triggerIsOutdated, unreadPool }: Membership): string[] {
+export function setupWarnings({ triggerIsOutdated, unreadPool }: Membership, server: Server): string[] {
   return [
+    ...(timescaleFrom(server, 28) && !timescaleFrom(server, 29) ? [UPDATE_FROM_2_28] : []),
     ...(triggerIsOutdated ? [OUTDATED_TRIGGER] : []),
     ...(unreadPool.length > 0
       ? ['This stream began before `hypertail setup`. Until it is started again, new chunks are copied.']
       : []),
   ];
 }
+
+const UPDATE_FROM_2_28 =
+  'Before you update TimescaleDB from 2.28, stop all writes and policies and let Hypertail catch up. The update makes ' +
+  'unread changes to chunks undecodable, and one unread INSERT into a new or compressed chunk then loses the slot.';
 
 const OUTDATED_TRIGGER =
   'The event trigger is from an earlier release, and can make writers wait for each other or deadlock. ' +

@@ -1,8 +1,9 @@
-import type { Relation } from '../../catalog/inventory.ts';
+import type { LiveTable, Relation } from '../../catalog/inventory.ts';
 import { CATALOG_SCHEMA, type Server } from '../../catalog/server.ts';
 import { one, type Queryable } from '../../postgres/sql.ts';
 import { type Publication, type PublicationNames, poolNames, triggerName } from './names.ts';
 import { OPENED_SQL, type PoolUse, reads } from './pool.ts';
+import { type Restriction, restrictionsSql } from './restrictions.ts';
 
 interface PublicationRow {
   name: string;
@@ -11,8 +12,10 @@ interface PublicationRow {
   everything: boolean;
   viaRoot: boolean;
   tables: number[];
-  /** The tables that cannot be listed in a second publication without changing or breaking their stream. */
-  restricted: number[];
+  /** A second publication cannot list these: row filters are joined by OR, and pgoutput refuses different columns. */
+  restrictions: Restriction[];
+  /** Those of inserts, updates, deletes and truncates that it does not publish. */
+  omits: string[];
   schemas: string[];
   opened: string | null;
 }
@@ -27,6 +30,13 @@ interface Loaded {
 
 export const publishesSchemas = (server: Server): boolean => server.version >= 150_000;
 
+export const CHUNK_SCHEMA = '_timescaledb_internal';
+
+/** A table in a published schema cannot become a hypertable, so only a schema for chunks alone is published. */
+export const mayPublishSchema = (schema: string, { all }: { all: readonly LiveTable[] }, server: Server): boolean =>
+  publishesSchemas(server) &&
+  (schema === CHUNK_SCHEMA || (schema !== 'public' && !all.some(({ root }) => root.schema === schema)));
+
 const oids = (query: string) => `(SELECT coalesce(json_agg(member::int8), '[]') FROM (${query}) AS members (member))`;
 
 const LISTED = 'SELECT prrelid FROM pg_publication_rel WHERE prpubid = p.oid';
@@ -34,17 +44,12 @@ const LISTED = 'SELECT prrelid FROM pg_publication_rel WHERE prpubid = p.oid';
 const SCHEMAS = `ARRAY(SELECT nspname::text FROM pg_publication_namespace JOIN pg_namespace n ON n.oid = pnnspid
   WHERE pnpubid = p.oid)`;
 
-/** Row filters of two publications are joined by OR, and pgoutput refuses a table whose columns differ between them. */
-const restrictedSql = (server: Server) =>
-  publishesSchemas(server)
-    ? `${LISTED} AND (prqual IS NOT NULL OR prattrs IS NOT NULL OR to_jsonb(p) ->> 'pubgencols' = 'n'
-        AND EXISTS (SELECT FROM pg_attribute WHERE attrelid = prrelid AND attgenerated = 's'))`
-    : `${LISTED} AND false`;
-
 const membershipSql = (server: Server) => `
   SELECT (SELECT coalesce(json_agg(json_build_object('name', pubname, 'everything', puballtables, 'viaRoot', pubviaroot,
         'carries', CASE WHEN pubinsert AND pubupdate AND pubdelete AND pubtruncate THEN 'main' WHEN pubinsert THEN 'inserts' END,
-        'tables', ${oids(LISTED)}, 'restricted', ${oids(restrictedSql(server))},
+        'tables', ${oids(LISTED)}, 'restrictions', ${restrictionsSql(server)},
+        'omits', array_remove(ARRAY[CASE WHEN NOT pubinsert THEN 'inserts' END, CASE WHEN NOT pubupdate THEN 'updates' END,
+          CASE WHEN NOT pubdelete THEN 'deletes' END, CASE WHEN NOT pubtruncate THEN 'truncates' END], NULL),
         'schemas', ${publishesSchemas(server) ? SCHEMAS : "'{}'::text[]"}, 'opened', ${OPENED_SQL})), '[]')
       FROM pg_publication p WHERE pubname = ANY ($1)) AS publications,
     (SELECT coalesce(json_object_agg(relname, oid::int8), '{}') FROM pg_class
@@ -67,10 +72,13 @@ export class Membership {
   readonly catalogStreamed: boolean;
   /** The positions at which the pool's publications that this slot does not read were opened. */
   readonly unreadPool: readonly bigint[];
+  /** The configured publication, and the operations that are not sent of a table that it restricts. */
+  readonly configured: { name: string; omits: readonly string[] };
+  readonly #restrictions: ReadonlyMap<number, Restriction>;
   /** Those of Hypertail's publications that list each relation. */
   readonly #listings = new Map<number, { name: string; carries: Publication }[]>();
   readonly #inUnreadPool: ReadonlySet<number>;
-  readonly #users: { row: PublicationRow; tables: Set<number>; restricted: Set<number> } | undefined;
+  readonly #users: { row: PublicationRow; tables: Set<number> } | undefined;
   readonly #partitioned: ReadonlySet<number>;
 
   constructor({ publications, catalog, partitioned, trigger }: Loaded, names: PublicationNames, use: PoolUse | 'all') {
@@ -86,7 +94,10 @@ export class Membership {
       for (const oid of row.tables)
         this.#listings.set(oid, [...(this.#listings.get(oid) ?? []), { name: row.name, carries }]);
     }
-    this.#users = users && { row: users, tables: new Set(users.tables), restricted: new Set(users.restricted) };
+    this.#users = users && { row: users, tables: new Set(users.tables) };
+    const configured = publications.find(({ name }) => name === names.configured);
+    this.configured = { name: names.configured, omits: configured?.omits ?? [] };
+    this.#restrictions = new Map(configured?.restrictions.map((restriction) => [restriction.oid, restriction]));
     this.#partitioned = new Set(partitioned);
     this.#inUnreadPool = new Set(unread.flatMap(({ tables }) => tables));
     this.unreadPool = [...new Set(unread.map(({ opened }) => BigInt(opened ?? 0)))];
@@ -132,6 +143,11 @@ export class Membership {
     return this.#placeInUsers(relation) === 'main' && this.listingsOf(relation, 'main').length === 0;
   }
 
+  /** The rows and columns of a relation that the configured publication leaves out. */
+  restrictionOf(oid: number): Restriction | undefined {
+    return this.#restrictions.get(oid);
+  }
+
   isInUnreadPool({ oid }: Relation): boolean {
     return this.#inUnreadPool.has(oid);
   }
@@ -144,8 +160,8 @@ export class Membership {
 
   #placeInUsers({ oid, schema }: Pick<Relation, 'oid' | 'schema'>): Publication | null {
     if (!this.#users) return null;
-    const { row, tables, restricted } = this.#users;
-    if (restricted.has(oid)) return 'main';
+    const { row, tables } = this.#users;
+    if (this.#restrictions.has(oid)) return 'main';
     // Without that option the changes of a partitioned table come under the names of its partitions.
     if (this.#partitioned.has(oid) && !row.viaRoot) return null;
     return row.everything || tables.has(oid) || row.schemas.includes(schema) ? row.carries : null;

@@ -19,6 +19,7 @@ import { type SharedState, streamOf } from '../../state/schema.ts';
 import type { StateStore } from '../../state/store.ts';
 import { Membership } from './membership.ts';
 import type { PublicationNames } from './names.ts';
+import { requireRestrictionsHold } from './restrictions.ts';
 
 export interface ViewOptions {
   database: RetryingDatabase;
@@ -172,6 +173,7 @@ export class CatalogPoller {
       const wasSelected = ({ kind, hypertable }: LiveTable) =>
         this.cache.sources.get(hypertable?.id ?? 0)?.names.entries.some((name) => selection.has(kind, name)) ?? false;
       const view = await loadView(db, this.#options, wasSelected);
+      requireRestrictionsHold(view);
       const diff = this.cache.update(view.all, parseLsn(lsn), view.membership.catalogStreamed);
       this.#publishView(view, diff, parseLsn(lsn));
     } else if (current.apart !== this.#fingerprint.apart) {

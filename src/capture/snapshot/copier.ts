@@ -14,6 +14,7 @@ import { markPosition } from '../../postgres/writers.ts';
 import { unlessAborted, WakeableTimer } from '../../waiting.ts';
 import type { GapRegistry } from '../gaps/registry.ts';
 import type { CatalogPoller } from '../publications/poller.ts';
+import { copyRestriction } from '../publications/restrictions.ts';
 import type { OpenCopy, SnapshotMerger } from './merger.ts';
 import type { CopyPiece } from './pieces.ts';
 import type { CopyQueue } from './queue.ts';
@@ -189,7 +190,7 @@ export class Copier {
   }
 
   async #send(reader: PieceReader, piece: CopyPiece, copy: OpenCopy, signal: AbortSignal): Promise<void> {
-    const { queue, poller, shapes, output, batchSize } = this.#options;
+    const { queue, poller, shapes, output, batchSize, server } = this.#options;
     const { task } = piece;
     const waitedFromMs = performance.now();
     await unlessAborted(copy.turn.opened, signal);
@@ -201,6 +202,7 @@ export class Copier {
     await sendPiece(reader, shapes, output, {
       piece,
       source: poller.cache.sourceFor(piece.table),
+      restriction: await copyRestriction(reader.client, server, poller.view.membership.configured.name, piece.table),
       lsn: copy.position,
       first: isSnapshot && task.rowsDone === 0 ? opening : null,
       last: isSnapshot && task.ranges.length === 0 ? closing : null,

@@ -62,9 +62,11 @@ export function selectSql(
   { table, task, range }: CopyPiece,
   chunk: LiveChunk | null,
   columns: readonly Column[],
+  filter: string | null = null,
 ): string {
   const list = columns.map(({ name }) => identifier(name)).join(', ');
-  if (!chunk) return `SELECT ${list} FROM ${table.partitions ? '' : 'ONLY '}${qualified(table.root)}`;
+  if (!chunk)
+    return `SELECT ${list} FROM ${table.partitions ? '' : 'ONLY '}${qualified(table.root)} WHERE ${filter ?? 'true'}`;
   const { timeType = null, dimensions = [] } = table.hypertable ?? {};
   const conditions =
     timeType && !covers(range, chunk.span) ? spanConditions(identifier(dimensions[0] ?? ''), timeType, range) : [];

@@ -8,12 +8,14 @@ import type { ChangeOutput } from '../../change/output.ts';
 import type { Tuple } from '../../change/tuple.ts';
 import { selectRows } from '../../postgres/select-rows.ts';
 import { unlessAborted } from '../../waiting.ts';
+import type { CopyRestriction } from '../publications/restrictions.ts';
 import { type CopyPiece, selectSql } from './pieces.ts';
 import type { PieceReader } from './reader.ts';
 
 export interface SendOptions {
   piece: CopyPiece;
   source: CachedTable;
+  restriction: CopyRestriction;
   /** The position at which the rows are current. It is unique to this copy. */
   lsn: bigint;
   /** For the piece's first and last row, where they have a mark of their own. */
@@ -33,9 +35,9 @@ export async function sendPiece(
   output: ChangeOutput,
   sending: SendOptions,
 ): Promise<void> {
-  const { piece, source, lsn, batchSize, signal } = sending;
+  const { piece, source, restriction, lsn, batchSize, signal } = sending;
   const { task } = piece;
-  const table = (await shapes.current(reader.client, source)).named(source, piece.table);
+  const table = (await shapes.current(reader.client, source, restriction.hiddenColumns)).named(source, piece.table);
   const usual = USUAL_MARK[task.reason];
   const op = usual ? 'read' : 'insert';
   const prefix = `copy-${idPrefix(lsn)}`;
@@ -58,7 +60,7 @@ export async function sendPiece(
       snapshot: count === 1 ? (sending.first ?? usual) : usual,
       chunk,
     });
-    for await (const rows of selectRows(reader.client, selectSql(piece, live, table.columns))) {
+    for await (const rows of selectRows(reader.client, selectSql(piece, live, table.columns, restriction.filter))) {
       for (const row of rows) {
         const pending = held && output.emitUnordered(held);
         count++;

@@ -11,8 +11,9 @@ import {
   SETUP_VERSION,
   type SetupRecord,
 } from '../../../state/setup-record.ts';
+import { setupMaySetFull } from '../../gaps/identity.ts';
 import { basicPublications, createSql, findPublications, ownerSql } from '../create.ts';
-import { publishesSchemas } from '../membership.ts';
+import { CHUNK_SCHEMA, mayPublishSchema, publishesSchemas } from '../membership.ts';
 import { managedNames, POOL_SIZE, triggerName } from '../names.ts';
 import type { CatalogView, ViewOptions } from '../poller.ts';
 import { createPoolSql, openPoolSql, readPool } from '../pool.ts';
@@ -25,7 +26,6 @@ export interface SetupChoices {
   role: string | undefined;
 }
 
-const CHUNK_SCHEMA = '_timescaledb_internal';
 const EVENT_TRIGGERS = 'timescaledb.enable_event_triggers';
 
 /** The statements in the order of their transactions. */
@@ -103,7 +103,7 @@ export async function setupScript(options: ViewOptions, view: CatalogView, choic
   const { database, server, names, selection } = options;
   const tables = [...view.selected.values()];
   const toFull = choices.replicaIdentityFull
-    ? tables.filter(({ root, partitions }) => root.identity === 'none' && !partitions)
+    ? tables.filter((table) => table.root.identity === 'none' && setupMaySetFull(table, server))
     : [];
   const identities = toFull.map((table) => ({
     table,
@@ -112,22 +112,27 @@ export async function setupScript(options: ViewOptions, view: CatalogView, choic
 
   // Only a chunk with a constraint of its own fires event triggers, unless a setting makes every chunk do so.
   const silent = tables.filter(({ hypertable, constrained }) => hypertable && !constrained);
-  const isFull = (table: LiveTable) => table.root.identity === 'full' || toFull.includes(table);
+  // A schema carries only inserts, so it is not enough for a table that has an identity, such as a bare unique index.
+  const fitsSchema = (table: LiveTable) =>
+    table.root.identity === 'none' &&
+    !toFull.includes(table) &&
+    mayPublishSchema(table.hypertable?.chunkSchema ?? CHUNK_SCHEMA, view, server);
   const { hypertables } = selection;
   const unforeseen =
     hypertables.hasWildcards || hypertables.exactNames.length > tables.filter(({ hypertable }) => hypertable).length;
   const hasSetting = 'enable_event_triggers' in server.settings;
   const prefersSetting = hasSetting && (choices.keyless === 'setting' || !publishesSchemas(server));
-  const needsSetting = hasSetting && (silent.some(isFull) || (prefersSetting && (unforeseen || silent.length > 0)));
+  const needsSetting =
+    hasSetting && (!silent.every(fitsSchema) || (prefersSetting && (unforeseen || silent.length > 0)));
 
   // Direct compress writes to relations that fire no trigger either.
   const direct = server.expandsBatches && server.fullEdition && silent.length > 0;
-  const bySchema = silent.filter((table) => direct || (!prefersSetting && !isFull(table)));
+  const bySchema = silent.filter((table) => direct || (!prefersSetting && fitsSchema(table)));
   const schemas = new Set(bySchema.map(({ hypertable }) => hypertable?.chunkSchema ?? CHUNK_SCHEMA));
   if (server.timescale && (direct || (unforeseen && !prefersSetting))) schemas.add(CHUNK_SCHEMA);
-  const added = publishesSchemas(server)
-    ? [...schemas].filter((schema) => !view.membership.schemas.includes(schema) && isSafe(schema))
-    : [];
+  const added = [...schemas].filter(
+    (schema) => !view.membership.schemas.includes(schema) && mayPublishSchema(schema, view, server),
+  );
 
   const trigger = triggerName(names);
   const setsSetting = needsSetting && server.settings.enable_event_triggers !== 'on';
@@ -140,9 +145,4 @@ export async function setupScript(options: ViewOptions, view: CatalogView, choic
     ...(setsSetting ? [`ALTER DATABASE ${identifier(server.database)} SET ${EVENT_TRIGGERS} = on`] : []),
   ];
   return { ...(await publicationScript(options, choices.role)), capture, identities };
-
-  /** A table in a published schema cannot become a hypertable, so only a schema for chunks alone is published. */
-  function isSafe(schema: string): boolean {
-    return schema === CHUNK_SCHEMA || (schema !== 'public' && !view.all.some(({ root }) => root.schema === schema));
-  }
 }
