@@ -41,7 +41,9 @@ function editionOf(name) {
 
 /** Whether `postgres(name, options)` can be had here. Debian does not package the full edition. */
 export function hasPostgres(name, { dedicated = false } = {}) {
-  const { debian, variable } = editionOf(name);
+  const { debian, variable, pickVersion } = editionOf(name);
+  const chosen = process.env.TEST_TIMESCALE_FULL_VERSION;
+  if (chosen && pickVersion && !pickVersion([chosen])) return false;
   return Boolean(debian || process.env.TEST_TIMESCALE_FULL_BIN || (!dedicated && process.env[variable]) || hasDocker());
 }
 
@@ -79,6 +81,7 @@ async function find(name, options) {
 async function extensionVersion(name, url) {
   const { pickVersion } = editionOf(name);
   if (!pickVersion) return undefined;
+  if (process.env.TEST_TIMESCALE_FULL_VERSION) return process.env.TEST_TIMESCALE_FULL_VERSION;
   if (!process.env.TEST_TIMESCALE_FULL_URL && !process.env.TEST_TIMESCALE_FULL_BIN) {
     // An image also holds the releases before the one that it is named for.
     return /:([\d.]+)-/.exec(editionOf(name).image)[1];
