@@ -71,8 +71,7 @@ export class Layouts {
   /** Throws when the configuration cannot work for the table. */
   build(table: Table): Layout {
     const isClassic = this.#config.sink.format === 'classic';
-    const aggregates = this.#config.topic.aggregates ?? (isClassic ? 'materialization' : 'view');
-    const name = (aggregates === 'materialization' && table.materialization) || table;
+    const name = this.nameOf(table);
     const rules = this.#rules.forTable(table);
     const fields = visibleFields(table, rules);
     const label = displayName(table);
@@ -91,6 +90,13 @@ export class Layouts {
     const topic = this.topics.claim(name, rules.topic);
     const sharesTopic = rules.topic?.includes('{table}') === false;
     return { table, label, name, topic, sharesTopic, fields, key, filter: this.#filters.forTable(table) };
+  }
+
+  /** What events call the table. */
+  nameOf(table: Table): QualifiedName {
+    const { sink, topic } = this.#config;
+    const aggregates = topic.aggregates ?? (sink.format === 'classic' ? 'materialization' : 'view');
+    return (aggregates === 'materialization' && table.materialization) || table;
   }
 
   validate(tables: readonly Table[]): void {

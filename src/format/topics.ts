@@ -40,6 +40,7 @@ export class Topics {
   readonly messages: string;
   readonly transactions: string;
   readonly chunks: string;
+  readonly resyncs: string;
   readonly heartbeats: string;
   readonly #prefix: string;
   readonly #sanitise: (topic: string) => string;
@@ -61,11 +62,13 @@ export class Topics {
     this.messages = this.#sanitise(`${prefix}.message`);
     this.transactions = this.#sanitise(`${prefix}.transaction`);
     this.chunks = this.#sanitise(`${prefix}.chunks`);
+    this.resyncs = this.#sanitise(`${prefix}.resync`);
     this.heartbeats = this.#sanitise(fillTemplate(sink.heartbeat.topic, { prefix }, 'sink.heartbeat.topic'));
     this.#reserved = Object.entries({
       'logical messages': this.messages,
       transactions: this.transactions,
       'chunk events': this.chunks,
+      'resync events': this.resyncs,
       heartbeats: this.heartbeats,
       'dead letters': sink.deadletter.topic,
     }).map(([description, topic]) => [this.#fold(topic), { identity: description, description }]);

@@ -114,7 +114,7 @@ test('a change of type that the registry forbids stops the stream, with the regi
   });
 });
 
-test('heartbeats, chunk events, vectors, empty rows and integers of every length are read too', async () => {
+test('heartbeats, chunk events, resyncs, vectors, empty rows and integers of every length are read too', async () => {
   const format = await formatOf(avroSink(registry, {}));
   const table = tableOf('t', {
     n: 'int8',
@@ -125,17 +125,21 @@ test('heartbeats, chunk events, vectors, empty rows and integers of every length
   const changes = [
     change('heartbeat'),
     change('compression', { table, chunk: { schema: 's', name: 'c' }, range: { column: 'n', start: '0', end: null } }),
+    change('resync', { table, range: { column: 'n', start: '0', end: null }, before: 255n }),
+    change('resync', { table: tableOf('gone', {}), range: null, before: 256n }),
     insert(table, [null, '[1,2.5]', '{1:0.5,3:2}/5']),
     insert(tableOf('empty', {}), []),
     ...integers.map((n) => insert(table, [String(n), null, null])),
   ];
   for (const each of changes) await format.prepare(each, signal);
-  const [heartbeat, chunk, vectors, empty, ...rows] = await readAvro(
+  const [heartbeat, chunk, ranged, whole, vectors, empty, ...rows] = await readAvro(
     registry,
     format.messages(...changes).map(({ value }) => [value]),
   );
   expect(heartbeat).toEqual({ ts_ms: expect.any(Number) });
   expect(chunk).toMatchObject({ op: 'compression', chunk: { table: 'c', range: { start: '0', end: null } } });
+  expect(ranged.resync).toEqual({ range: { column: 'n', start: '0', end: null }, before: '00000000000000FF' });
+  expect(whole).toMatchObject({ op: 'resync', resync: { range: null }, source: { table: 'gone' } });
   expect(vectors.after).toEqual({
     n: null,
     dense: [1, 2.5],

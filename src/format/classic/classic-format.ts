@@ -1,8 +1,8 @@
 import type { Utf8 } from '../../bytes/page.ts';
 import { type ByteWriter, fragment } from '../../bytes/writer.ts';
-import type { Change, ChunkChange, MessageChange, RowChange, Transaction } from '../../change/change.ts';
+import type { Change, ChunkChange, MessageChange, ResyncChange, RowChange, Transaction } from '../../change/change.ts';
 import { formatLsn } from '../../change/lsn.ts';
-import type { QualifiedName, Table } from '../../change/table.ts';
+import { displayName, type QualifiedName, type Table } from '../../change/table.ts';
 import { NO_ROW } from '../../change/tuple.ts';
 import { VERSION } from '../../version.ts';
 import { heartbeats } from '../debezium/heartbeat.ts';
@@ -10,10 +10,19 @@ import type { Format, Output } from '../format.ts';
 import { quote, stringify } from '../json.ts';
 import { chunkJson, type Layout, requireKey } from '../layout.ts';
 import { memoLast, memoWeak, once } from '../memo.ts';
+import { resyncJson } from '../resync.ts';
 import { nextId, type Write } from '../serializer.ts';
 import type { Setup } from '../setup.ts';
 import { rowWriter, type WriteRow } from './row.ts';
-import { CHUNK_FIELD, envelopeSchema, keySchema, MESSAGE_KEY, messageSchema } from './schemas.ts';
+import {
+  CHUNK_FIELD,
+  envelopeSchema,
+  keySchema,
+  MESSAGE_KEY,
+  messageSchema,
+  RESYNC_KEY,
+  RESYNC_VALUE,
+} from './schemas.ts';
 
 /** Where one kind of event goes, and under which schemas. */
 interface ChangeOutput {
@@ -111,6 +120,9 @@ export class ClassicFormat implements Format {
       case 'chunk_dropped':
         this.#chunk(change, out);
         break;
+      case 'resync':
+        this.#resync(change, out);
+        break;
       case 'message':
         this.#message(change, out);
         break;
@@ -142,6 +154,16 @@ export class ClassicFormat implements Format {
     const chunk = isDrop ? `,"chunk":${chunkJson(layout, change)}` : '';
     out.json.text(`{"op":"$","tsdb_op":"${CHUNK_OPS[change.op]}"${chunk}`);
     send(isDrop ? dropOutlet() : output, change.id, key, this.#finish(out.json, source, change), out);
+  }
+
+  #resync(change: ResyncChange, out: Output): void {
+    const { layouts } = this.#setup;
+    const name = layouts.nameOf(change.table);
+    const { key, opening } = resyncJson(name, change);
+    const target = { topic: layouts.topics.resyncs, label: displayName(change.table), filter: undefined };
+    const output = this.#output(target, RESYNC_KEY, RESYNC_VALUE);
+    out.json.text(opening);
+    send(output, change.id, key, this.#finish(out.json, this.#source(name), change), out);
   }
 
   #message(change: MessageChange, out: Output): void {

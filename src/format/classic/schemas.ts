@@ -20,15 +20,26 @@ const SOURCE = {
   ],
 };
 
+const RANGE = {
+  ...field('range', 'struct', true),
+  fields: [field('column', 'string'), field('start', 'string', true), field('end', 'string', true)],
+};
+
 export const CHUNK_FIELD = {
   ...field('chunk', 'struct'),
+  fields: [field('schema', 'string'), field('table', 'string'), RANGE],
+};
+
+export const RESYNC_KEY = { type: 'struct', name: 'hypertail.ResyncKey', fields: CHUNK_FIELD.fields };
+
+export const RESYNC_VALUE = {
+  type: 'struct',
+  name: 'hypertail.ResyncValue',
   fields: [
-    field('schema', 'string'),
-    field('table', 'string'),
-    {
-      ...field('range', 'struct', true),
-      fields: [field('column', 'string'), field('start', 'string', true), field('end', 'string', true)],
-    },
+    field('op', 'string'),
+    { ...field('resync', 'struct'), fields: [RANGE, field('before', 'string')] },
+    SOURCE,
+    field('ts_ms', 'int64'),
   ],
 };
 

@@ -1,13 +1,21 @@
 import type { Utf8 } from '../../bytes/page.ts';
 import { type ByteWriter, fragment } from '../../bytes/writer.ts';
-import type { Change, ChunkChange, MessageChange, RowChange, TruncateChange } from '../../change/change.ts';
-import type { Table } from '../../change/table.ts';
+import type {
+  Change,
+  ChunkChange,
+  MessageChange,
+  ResyncChange,
+  RowChange,
+  TruncateChange,
+} from '../../change/change.ts';
+import { displayName, type Table } from '../../change/table.ts';
 import { NO_ROW, type Tuple } from '../../change/tuple.ts';
 import type { Encode } from '../codec.ts';
 import type { Format, Output } from '../format.ts';
 import { quote } from '../json.ts';
 import { chunkJson, missingKey, requireKey } from '../layout.ts';
 import { memoLast, memoWeak } from '../memo.ts';
+import { resyncJson } from '../resync.ts';
 import { nextId } from '../serializer.ts';
 import type { Setup } from '../setup.ts';
 import { type Headers, tableHeaders, withOtherKey } from './headers.ts';
@@ -101,6 +109,7 @@ export class DebeziumFormat implements Format {
     if (!serializer.needsStableSchemas) return undefined;
     if (change.op === 'heartbeat') this.#heartbeat();
     else if (change.op === 'message') this.#sides.messages();
+    else if (change.op === 'resync') this.#sides.resyncs();
     else if ('range' in change) this.#sides.chunks();
     else if ('table' in change) this.#planOf(change.table).makeWriters();
     else if (this.#counter) this.#sides.transactions();
@@ -134,7 +143,8 @@ export class DebeziumFormat implements Format {
         break;
       }
       case 'resync':
-        throw new Error('A resync cannot be encoded yet');
+        this.#resync(change, out);
+        break;
       default:
         this.#chunk(change, out);
     }
@@ -231,6 +241,17 @@ export class DebeziumFormat implements Format {
     json.text(`${block},"message":${prefix},"content":${this.#encodeContent(change.content.toString('hex'))}}}`);
     this.#counter?.count(change.transaction, MESSAGE_COLLECTION);
     sendAside(this.#sides.messages(), change.id, { key: `${prefix}}`, value: json.take() }, out);
+  }
+
+  #resync(change: ResyncChange, out: Output): void {
+    const { json } = out;
+    const name = this.#setup.layouts.nameOf(change.table);
+    const { key, opening } = resyncJson(name, change);
+    const nowMs = Date.now();
+    json.text(opening);
+    this.#source.write(json, change, sourceNames(name), null, nowMs);
+    json.text(`,"ts_ms":${nowMs}}`);
+    sendAside(this.#sides.resyncs(), change.id, { key, value: json.take() }, out, displayName(change.table));
   }
 
   #chunk(change: ChunkChange, out: Output): void {

@@ -24,6 +24,13 @@ const CHUNK = named(struct({ schema: STRING, table: STRING, range: optional(RANG
 const CHUNK_KEY = named(struct({ schema: STRING, table: STRING }), 'hypertail.ChunkKey');
 const CHUNK_VALUE = named(struct({ op: STRING, chunk: CHUNK, source: SOURCE, ts_ms: INT64 }), 'hypertail.ChunkValue');
 
+const RESYNC = named(struct({ range: optional(RANGE), before: STRING }), 'hypertail.Resync');
+const RESYNC_KEY = named(struct({ schema: STRING, table: STRING, range: optional(RANGE) }), 'hypertail.ResyncKey');
+const RESYNC_VALUE = named(
+  struct({ op: STRING, resync: RESYNC, source: SOURCE, ts_ms: INT64 }),
+  'hypertail.ResyncValue',
+);
+
 export interface SideTopic {
   topic: string;
   keySchema: Schema;
@@ -48,5 +55,6 @@ export function sideTopics({ config, layouts: { topics }, serializer }: Setup<Sc
     messages: side(topics.messages, MESSAGE_KEY, messageValue(binaryCodec(config.sink.debezium).schema)),
     transactions: side(topics.transactions, TRANSACTION_KEY, TRANSACTION_VALUE),
     chunks: side(topics.chunks, CHUNK_KEY, CHUNK_VALUE),
+    resyncs: side(topics.resyncs, RESYNC_KEY, RESYNC_VALUE),
   };
 }
