@@ -1,0 +1,110 @@
+import { consume, isInRange, normalize } from './consumer.js';
+import { OPERATIONS } from './operations/index.js';
+
+/** Standing limits under which nothing of a table is captured. */
+const CAPTURES_NOTHING = ['unlogged', 'not_owner'];
+
+/** The kinds of gap that a kill may leave in any sequence, because it cut a copy short. */
+const AFTER_KILL = /interrupted/;
+
+const show = (row) => JSON.stringify({ ...row, ts: new Date(row.ts).toJSON() });
+
+/** The rows that one multiset has more often than the other, compared in the columns that the table has now. */
+function differences(held, { columns, rows } = { columns: ['ts', 'dev', 'id', 'val'], rows: [] }) {
+  const names = Object.keys(normalize(Object.fromEntries(columns.map((column) => [column, null]))));
+  const counts = new Map();
+  const count = (row, by) => {
+    const text = JSON.stringify(names.map((name) => row[name] ?? null));
+    counts.set(text, { row, surplus: (counts.get(text)?.surplus ?? 0) + by });
+  };
+  for (const { row } of held) count(row, 1);
+  for (const row of rows) count(normalize(row), -1);
+  return [...counts.values()]
+    .filter(({ surplus }) => surplus !== 0)
+    .map(({ row, surplus }) => ({ row, problem: `${Math.abs(surplus)} ${surplus > 0 ? 'too many' : 'missing'}` }));
+}
+
+/** Whether Hypertail promises the right events, and so no gap, for all that a sequence did. */
+export function isPromisedExact({ sequence: { table, level }, outcomes }, { hasMarkers }) {
+  // A refused operation may have run some of its statements.
+  const done = outcomes.filter(({ outcome }) => outcome !== 'undone').map(({ step }) => OPERATIONS.get(step.name));
+  const did = (trait) => done.some((operation) => operation[trait]);
+  const compresses =
+    table.compressed || done.some(({ group, name }) => group === 'columnstore' || name.includes('compress'));
+  return (
+    done.every(({ exact }) => exact) &&
+    (hasMarkers || !compresses) &&
+    !(compresses && did('deletesBatches')) &&
+    // A refresh deletes whole batches of a compressed aggregate.
+    !did('compressesAggregate') &&
+    // A time range cannot say that the other chunks of that range are still there.
+    !(did('dropsOneChunk') && (table.kind === 'space' || done.some(({ name }) => name === 'add_dimension'))) &&
+    // As owner, a chunk that is split off is not published at first.
+    !(level === 'owner' && did('splits') && did('changes'))
+  );
+}
+
+/** After `setup` a table that loses its key stays writable, unless the sequence itself has changed a publication. */
+function refusedWrites({ sequence, outcomes }) {
+  if (sequence.level !== 'setup' || outcomes.some(({ step }) => step.name.includes('publish'))) return [];
+  return outcomes
+    .filter(({ reason }) => reason?.includes('and publishes'))
+    .map(({ step, reason }) => `${step.name}: ${reason}`);
+}
+
+function isExcused(player, name, table, limits) {
+  const has = (kind) => limits.some((limit) => limit.table === name && limit.kind === kind);
+  // A refresh deletes rows, and it is the only writer of an aggregate.
+  const changed = player.changedWithoutIdentity || table?.isAggregate;
+  return CAPTURES_NOTHING.some(has) || (changed && has('no_replica_identity'));
+}
+
+/**
+ * Judges each player by what the streamer sent and reported. A verdict has `failure`, which is null or the worst of:
+ *
+ * - `divergence`: a row differs outside every gap or, with repair on, at all;
+ * - `unrepaired`: with repair on, a gap is left;
+ * - `stray event`: the rows agree, but an event outside every gap contradicted those before it;
+ * - `refused write`: after `setup`, a publication made a statement fail;
+ * - `false alarm`: there is a gap although the right events are promised.
+ */
+export function judge(players, { events, reported, tables, server }) {
+  const readings = [false, true].map((byPosition) => consume(events, { byPosition }));
+  const names = [...new Set([...tables.keys(), ...readings[0].keys()])];
+  const limits = reported.filter(({ id }) => id === undefined);
+
+  return players.map((player) => {
+    const { repair } = player.sequence;
+    const gaps = reported.filter(({ id, table }) => id !== undefined && player.owns(table));
+    const own = names.filter(player.owns);
+    const checked = own.filter((name) => !isExcused(player, name, tables.get(name), limits));
+    const outsideGaps = (findings) =>
+      checked.flatMap((name) =>
+        readings
+          .flatMap((replicas) => findings(replicas.get(name) ?? { held: [], strays: [] }, tables.get(name)))
+          .filter(({ row }) => repair || !gaps.some((gap) => gap.table === name && isInRange(row, gap.range)))
+          .map(({ row, problem }) => `${name}: ${problem}: ${show(row)}`),
+      );
+    const describe = ({ table, kind, range }) =>
+      `${table}: gap ${kind} on ${range ? `${range.start} to ${range.end}` : 'all rows'}`;
+    const isExact = !repair && isPromisedExact(player, server);
+    const findings = {
+      divergence: outsideGaps(({ held }, table) => differences(held, table)),
+      unrepaired: repair ? gaps.map(describe) : [],
+      'stray event': outsideGaps(({ strays }) => strays),
+      'refused write': refusedWrites(player),
+      'false alarm': isExact ? gaps.filter(({ kind }) => !AFTER_KILL.test(kind)).map(describe) : [],
+    };
+    const [failure = null, details = []] = Object.entries(findings).find(([, found]) => found.length > 0) ?? [];
+    return {
+      sequence: player.sequence,
+      outcomes: player.outcomes,
+      script: player.session.script,
+      failure,
+      details: [...new Set([...details, ...(failure ? gaps.map(describe) : [])])],
+      gaps: gaps.map(({ kind }) => kind),
+      isExact,
+      isExcused: checked.length < own.length,
+    };
+  });
+}

@@ -1,0 +1,119 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { GiveUp, uniqueName } from '../rig/index.js';
+import { applySetup, command, startHypertail } from '../support/program.js';
+
+const SYNC = 'generator-sync';
+const POLL = { intervalMs: 150, timeoutMs: 60_000 };
+
+/** Nothing cuts the streamer's connections, so it is failing on the same change again and again. */
+const MOST_RECONNECTS = 3;
+
+/** The first release does not say how far it has looked. It polls each second, and waits 2 s to publish a new table. */
+const FIRST_RELEASE_SETTLES_MS = 3500;
+
+/** The Hypertail of one batch, through all its stops and kills. */
+export class Streamer {
+  #database;
+  #config;
+  #program;
+  #processes = [];
+  /** How many events the running process had sent when it last caught up. */
+  #settled = 0;
+
+  constructor(database, { connection, repair, program }) {
+    this.#database = database;
+    this.#program = program;
+    const selection = { includes: ['s*.*'] };
+    this.#config = {
+      postgresql: {
+        connection,
+        replicationslot: { name: uniqueName() },
+        snapshot: { initial: 'initial_only', ...(repair && { repair }) },
+        tables: selection,
+        events: { message: true },
+      },
+      timescaledb: { hypertables: selection, events: { retention: true } },
+      sink: { format: 'debezium', schemas: false, tombstone: false },
+    };
+  }
+
+  get #process() {
+    return this.#processes.at(-1);
+  }
+
+  get events() {
+    return this.#processes.flatMap(({ lines }) => lines);
+  }
+
+  get log() {
+    return this.#processes.map(({ stderr }) => stderr).join('');
+  }
+
+  /** Its last warnings and errors, other than those about one table's limits. */
+  get complaints() {
+    const lines = this.log
+      .split('\n')
+      .filter((line) => /\[(WARN|ERROR|FATAL)\]|^\w*Error/.test(line) && !/\] s\w+\.\w+: /.test(line));
+    return [...new Set(lines.map((line) => line.replace(/^\[.*?\] /, '')))].slice(-4);
+  }
+
+  setUp = () => applySetup(this.#config, { program: this.#program });
+
+  async start() {
+    this.#settled = 0;
+    this.#processes.push(await startHypertail(this.#config, { program: this.#program }));
+    await this.#process.ready(POLL);
+  }
+
+  async stop() {
+    const code = await this.#process.stop();
+    if (code !== 0) throw new Error(`hypertail ended with ${code}\n${this.#process.stderr.slice(-2000)}`);
+  }
+
+  async kill() {
+    await this.close();
+    for (const event of this.#process.lines.slice(this.#settled)) event.isBeforeKill = true;
+  }
+
+  close = () => this.#process?.kill();
+
+  async status() {
+    const { status } = await (await fetch(`${this.#process.url}/api/v1/status`)).json();
+    if (status.reconnects > MOST_RECONNECTS) throw new GiveUp('hypertail keeps reconnecting');
+    return status;
+  }
+
+  /** Waits until all that is committed has been sent, copied, repaired or recorded as a gap. */
+  async catchUp() {
+    const lsn = await this.#sync();
+    const isAudited = async () => {
+      const { slot } = await this.status();
+      if (!('auditedLsn' in slot)) return sleep(FIRST_RELEASE_SETTLES_MS, true);
+      return (await this.#database.rows('SELECT $1::pg_lsn >= $2::pg_lsn AS passed', [slot.auditedLsn, lsn]))[0].passed;
+    };
+    await this.#process.until(isAudited, { ...POLL, what: 'the audit to pass the last commit' });
+    const owesNothing = async () => Object.values(await this.#owed()).every((count) => count === 0);
+    await this.#process.until(owesNothing, { ...POLL, intervalMs: 500, what: 'the copies and repairs to end' });
+    await this.#sync();
+    this.#settled = this.#process.lines.length;
+  }
+
+  async #owed() {
+    const { owed } = await this.status();
+    return (
+      owed ?? JSON.parse((await command(this.#config, ['status', '--json'], { program: this.#program })).stdout).owed
+    );
+  }
+
+  async #sync() {
+    const token = uniqueName();
+    await this.#database.query('SELECT pg_logical_emit_message(true, $1, $2::text)', [SYNC, token]);
+    const [{ lsn }] = await this.#database.rows('SELECT pg_current_wal_lsn() AS lsn');
+    const content = Buffer.from(token).toString('base64');
+    const hasArrived = () =>
+      this.#process.lines.findLast(({ value }) => value.message?.content === content) ??
+      this.status().then(() => false);
+    await this.#process.until(hasArrived, { ...POLL, what: 'the stream to pass the last commit' });
+    return lsn;
+  }
+}
