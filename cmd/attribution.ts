@@ -5,6 +5,7 @@ import { parseArguments } from '../src/config/arguments.ts';
 import { loadConfig } from '../src/config/load.ts';
 import { EXIT, explain, HypertailError } from '../src/errors.ts';
 import { createLogger } from '../src/ops/logging.ts';
+import { traitsOf } from '../src/sinks/index.ts';
 import { VERSION } from '../src/version.ts';
 
 const USAGE = `Usage: hypertail-attribution [flags]
@@ -41,7 +42,7 @@ async function main(): Promise<void> {
     });
   }
   try {
-    await new Service(config, env, log.named('Attribution')).run(stop.signal);
+    await new Service(config, await traitsOf(config.sink.type), env, log.named('Attribution')).run(stop.signal);
   } finally {
     await log.close();
   }

@@ -1,4 +1,5 @@
 import type { AddressInfo } from 'node:net';
+import type { MessageRules } from '../change/message.ts';
 import type { Environment } from '../config/settings.ts';
 import { explain, HypertailError } from '../errors.ts';
 import type { Logger } from '../logger.ts';
@@ -32,10 +33,10 @@ export class Service {
   #followers: Follower[] = [];
   #hasDatabase = true;
 
-  constructor(config: AttributionConfig, env: Environment, log: Logger) {
+  constructor(config: AttributionConfig, sinkRules: MessageRules, env: Environment, log: Logger) {
     this.#config = config;
     this.#log = log;
-    this.#decoder = new Decoder(config);
+    this.#decoder = new Decoder(config, sinkRules);
     this.#database = new Database(config.attribution, env);
     this.#writer = new Writer(this.#database, config.attribution.attributes);
   }

@@ -1,13 +1,8 @@
 import { createReadStream } from 'node:fs';
 import { EXIT, HypertailError, messageOf } from '../errors.ts';
+import type { Document } from './document.ts';
 
 export const MAX_FILE_BYTES = 1024 * 1024;
-
-/** A parsed file, in either syntax. */
-export interface Document {
-  data: unknown;
-  lineOf(path: readonly string[]): number | undefined;
-}
 
 /** Reads and parses a configuration file, however an editor saved it. */
 export async function readDocument(path: string): Promise<Document> {
@@ -56,7 +51,7 @@ function decode(bytes: Buffer, path: string): string {
       exitCode: EXIT.configParse,
     });
   }
-  // Files that were joined together have a byte-order mark at each seam.
+  // Files that were joined together have a byte-order mark at the start of each part.
   return text
     .replace(/\r+\n?/g, (ends) => (ends.endsWith('\n') ? '\n' : '\n'.repeat(ends.length)))
     .replace(/^\uFEFF+/gm, '');
@@ -73,26 +68,4 @@ function isToml(path: string, text: string): boolean {
   if (/\.toml$/i.test(path)) return true;
   const first = text.split('\n').find((line) => !/^\s*(#|$)/.test(line)) ?? '';
   return /^(\[|[\w."' \t-]+=)/.test(first.trimStart());
-}
-
-/** What copying and saving do to a line, which the parser's own words would not reveal. */
-const HIDDEN_CAUSES: readonly [sign: RegExp, remedy: string][] = [
-  [/[‘’“”\u00a0]/, 'The line has curly quotes or no-break spaces: type plain ones instead.'],
-  [/\uFFFD/, 'The line has bytes that are not UTF-8: save the file as UTF-8.'],
-  [/^```/, 'Remove the ``` lines that came with the copied text.'],
-];
-
-/** Parsers quote the source, which may hold a password, so their errors are never passed on or kept as a cause. */
-export function syntaxError(
-  path: string,
-  text: string,
-  at: { line: number; column: number },
-  problem: string,
-  remedy: string,
-) {
-  const line = text.split('\n')[at.line - 1] ?? '';
-  return new HypertailError(`${path}, line ${at.line}, column ${at.column}: ${problem}`, {
-    remedy: HIDDEN_CAUSES.find(([sign]) => sign.test(line))?.[1] ?? remedy,
-    exitCode: EXIT.configParse,
-  });
 }

@@ -1,6 +1,6 @@
 import { closest } from 'fastest-levenshtein';
 import { EXIT, HypertailError } from '../errors.ts';
-import type { Document } from './file.ts';
+import type { Document } from './document.ts';
 import { ANY_NAME, allKeys, isTable, type KeyNode, type Section } from './keys.ts';
 import { nearMiss } from './spelling.ts';
 

@@ -1,5 +1,5 @@
 import { parse, TomlError } from 'smol-toml';
-import { type Document, syntaxError } from './file.ts';
+import { type Document, syntaxError } from './document.ts';
 import { isTable } from './keys.ts';
 
 const read = (text: string) => parse(text, { integersAsBigInt: true, maxDepth: 32 });

@@ -1,5 +1,5 @@
 import { isAlias, isMap, isScalar, LineCounter, type Node, parseDocument, visit } from 'yaml';
-import { type Document, syntaxError } from './file.ts';
+import { type Document, syntaxError } from './document.ts';
 
 const QUOTE_IT =
   "Correct the line. Text goes in 'quotes' if it starts with a symbol such as * or !, or has ': ' in it.";

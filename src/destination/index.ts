@@ -1,12 +1,8 @@
 import type { Config } from '../config/schema.ts';
-import { HypertailError } from '../errors.ts';
-import { createFormat } from '../format/index.ts';
 import type { Logger } from '../logger.ts';
-import { createSink } from '../sinks/index.ts';
-import { Counters } from './counters.ts';
+import { Transform } from '../transform/transform.ts';
 import type { Destination } from './destination.ts';
-import { Batcher } from './messages/batcher.ts';
-import { Delivery } from './messages/delivery.ts';
+import { createMessageDestination } from './messages/destination.ts';
 
 export interface DestinationContext {
   /** The name of the source database. */
@@ -17,37 +13,46 @@ export interface DestinationContext {
   readOnly: boolean;
 }
 
-/** Every sink but stdout gives a call up long before this. */
-const SINK_STUCK_MS = 15 * 60_000;
-
 /** Makes the configured destination, which is not opened yet. Throws when its keys are wrong. */
 export async function createDestination(config: Config, context: DestinationContext): Promise<Destination> {
-  const { database, slot, readOnly } = context;
   const log = context.log.named('EventEmitter');
-  const topicPrefix = config.topic.prefix;
-  const format = await createFormat(config, { database, log });
-  const sink = await createSink(config, { log, streamId: `${topicPrefix}-${slot}`, topicPrefix, readOnly });
-  if (!config.postgresql.replicationslot.name && config.sink.delivery === 'exactly_once') {
-    throw new HypertailError('Exactly-once delivery needs a slot that outlasts the process', {
-      remedy: 'Set postgresql.replicationslot.name.',
-    });
-  }
-  const delivery = new Delivery(sink, config.sink, log);
-  const counters = new Counters();
-  const { type } = config.sink;
+  const transform = new Transform(config.sink, log);
+  const destination = await createMessageDestination(config, { ...context, log, rulesOf: transform.rulesOf });
+  return withTransform(destination, transform);
+}
+
+/** Passes every table and change through the transform before the destination sees it. */
+function withTransform(destination: Destination, transform: Transform): Destination {
   return {
     get status() {
-      const { events, transactions, largestTransaction } = counters;
-      const isStuck = type !== 'stdout' && delivery.silentMs > SINK_STUCK_MS;
-      return { sink: { type, ...delivery.counts }, isStuck, events, transactions, largestTransaction };
+      return destination.status;
     },
-    open: (signal) => delivery.open(signal),
-    validate: (tables) => format.validate(tables),
-    resume: (signal) => delivery.resume(signal),
-    createWriter: (options) => new Batcher({ ...options, format, delivery, counters }),
-    onLatency(listener) {
-      delivery.onLatency = listener;
+    open: (signal) => destination.open(signal),
+    validate: (tables) => transform.validate(tables, (shown) => destination.validate(shown)),
+    resume: (signal) => destination.resume(signal),
+    onLatency: (listener) => destination.onLatency(listener),
+    close: () => destination.close(),
+    createWriter(options) {
+      const writer = destination.createWriter(options);
+      if (!transform.hidesColumns) return writer;
+      return {
+        emit: (change) => writer.emit(transform.apply(change)),
+        emitUnordered: (change) => writer.emitUnordered(transform.apply(change)),
+        reached: (lsn) => writer.reached(lsn),
+        durable: () => writer.durable(),
+        get stalledMs() {
+          return writer.stalledMs;
+        },
+        get durablePosition() {
+          return writer.durablePosition;
+        },
+        get deliveredThrough() {
+          return writer.deliveredThrough;
+        },
+        get lagSeconds() {
+          return writer.lagSeconds;
+        },
+      };
     },
-    close: () => delivery.close(),
   };
 }

@@ -1,14 +1,13 @@
 import { displayName, type QualifiedName } from '../change/table.ts';
+import type { FilterInput } from '../change/table-rules.ts';
 import { TableSelector } from '../config/patterns.ts';
 import type { Config } from '../config/schema.ts';
 import { HypertailError } from '../errors.ts';
 import { type Logger, silentLogger } from '../logger.ts';
 import { compileCondition } from './compile.ts';
-import { type FilterInput, Scope } from './scope.ts';
+import { Scope } from './scope.ts';
 import { ConditionError } from './tokens.ts';
 import { EvaluationError } from './values.ts';
-
-export type { FilterInput };
 
 export interface Filters {
   /** Says whether to keep an event of this table, and never throws. Undefined when no filter applies. */

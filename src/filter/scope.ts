@@ -1,11 +1,9 @@
+import type { FilterInput } from '../change/table-rules.ts';
 import { mayBeRounded, parseExactly } from './json.ts';
 import { EvaluationError, member, type Value } from './values.ts';
 
 export const VARIABLES = ['key', 'value', 'keySchema', 'valueSchema'] as const;
 export type Variable = (typeof VARIABLES)[number];
-
-/** The payloads and their schemas as JSON text. Only those that a condition reaches are read. */
-export type FilterInput = Readonly<Record<Variable, string | null>>;
 
 export const MAX_STEPS = 1_000_000;
 

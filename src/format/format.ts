@@ -1,9 +1,19 @@
 import { constants } from 'node:buffer';
 import { ByteWriter } from '../bytes/writer.ts';
 import type { Change } from '../change/change.ts';
+import type { MessageRules, Outgoing } from '../change/message.ts';
 import type { Table } from '../change/table.ts';
+import type { TableRules } from '../change/table-rules.ts';
 import { HypertailError } from '../errors.ts';
-import type { Outgoing } from '../sinks/sink.ts';
+import type { Logger } from '../logger.ts';
+
+export interface FormatContext {
+  /** The name of the source database. */
+  database: string;
+  log: Logger;
+  sink?: MessageRules;
+  rulesOf?: (table: Table) => TableRules;
+}
 
 /** Where a format puts its messages, and the memory that their JSON lies in. */
 export interface Output {
@@ -34,7 +44,7 @@ export interface Format {
 
 /** A change that the format can never express. It stops the stream, or goes to the dead-letter topic. */
 export class UnencodableError extends HypertailError {
-  /** The change's values as PostgreSQL's text, in JSON, with the table's column rules applied. Never logged. */
+  /** The change's values as PostgreSQL's text, in JSON. Never logged. */
   readonly salvage: string;
 
   constructor(message: string, options: { remedy: string; salvage: string; cause?: unknown }) {

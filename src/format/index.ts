@@ -1,20 +1,19 @@
 import type { Config } from '../config/schema.ts';
 import { EXIT, HypertailError } from '../errors.ts';
-import type { Logger } from '../logger.ts';
 import { AvroSerializer } from './avro/serializer.ts';
 import { ClassicFormat } from './classic/classic-format.ts';
 import { DebeziumFormat } from './debezium/debezium-format.ts';
 import { connectJson } from './debezium/schema.ts';
-import type { Format } from './format.ts';
+import type { Format, FormatContext } from './format.ts';
 import { stringify } from './json.ts';
 import { Layouts } from './layout.ts';
 import { jsonSerializer } from './serializer.ts';
 import { withSizeLimit } from './size-limit.ts';
 
 /** Throws when the keys that shape events contradict each other. It does no I/O. */
-export async function createFormat(config: Config, context: { database: string; log: Logger }): Promise<Format> {
+export async function createFormat(config: Config, context: FormatContext): Promise<Format> {
   const { sink } = config;
-  const setup = { config, ...context, layouts: new Layouts(config, context.log) };
+  const setup = { config, ...context, layouts: new Layouts(config, context) };
   const wrapping = sink.schemas ? 'schema' : 'none';
   if (sink.format === 'debezium') {
     const serializer =
@@ -27,6 +26,6 @@ export async function createFormat(config: Config, context: { database: string; 
       exitCode: EXIT.configParse,
     });
   }
-  const serializer = jsonSerializer<object>(sink.type === 'stdout' ? 'payload' : wrapping, stringify);
+  const serializer = jsonSerializer<object>(context.sink?.classicPayloadOnly ? 'payload' : wrapping, stringify);
   return withSizeLimit(new ClassicFormat({ ...setup, serializer }));
 }

@@ -1,20 +1,16 @@
-import type { ChunkChange, RowChange, TimeRange } from '../change/change.ts';
-import { type Column, displayName, type PgType, type QualifiedName, type Table } from '../change/table.ts';
+import type { ChunkChange, RowChange } from '../change/change.ts';
+import { type Column, displayName, type QualifiedName, type Table } from '../change/table.ts';
+import type { TableRules } from '../change/table-rules.ts';
 import { NO_ROW, NO_TEXT, type Tuple, UNCHANGED } from '../change/tuple.ts';
 import type { Config } from '../config/schema.ts';
 import { HypertailError } from '../errors.ts';
-import { compileFilters, type Filters } from '../filter/filters.ts';
-import type { Logger } from '../logger.ts';
-import { UnencodableError } from './format.ts';
+import { type FormatContext, UnencodableError } from './format.ts';
 import { quote } from './json.ts';
-import { type Hidden, Rules, type TableRules } from './rules.ts';
 import { Topics } from './topics.ts';
 
-/** A column as events show it. A masked or hashed one is plain text, with nothing left of its type or default. */
 export interface Field extends Column {
   /** Its place in a tuple. */
   position: number;
-  conceal: Hidden['conceal'] | undefined;
 }
 
 /** What the configuration makes of a table, in either format. */
@@ -29,18 +25,7 @@ export interface Layout {
   sharesTopic: boolean;
   fields: readonly Field[];
   key: readonly Field[];
-  filter: ReturnType<Filters['forTable']>;
-}
-
-const TEXT: PgType = { kind: 'base', oid: 25, schema: 'pg_catalog', name: 'text' };
-
-function visibleFields(table: Table, { hidden }: TableRules): Field[] {
-  return table.columns.flatMap((column, position): Field[] => {
-    const rule = hidden.get(column.name);
-    if (!rule) return [{ ...column, position, conceal: undefined }];
-    if (rule.treatment === 'exclude') return [];
-    return [{ ...column, type: TEXT, typmod: -1, defaultExpression: null, position, conceal: rule.conceal }];
-  });
+  filter: TableRules['filter'];
 }
 
 /** The columns that PostgreSQL sends of a deleted row, unless the replica identity is FULL. */
@@ -56,29 +41,25 @@ export function naturalKey(table: Table): readonly string[] {
 export class Layouts {
   readonly topics: Topics;
   readonly #config: Config;
-  readonly #rules: Rules;
-  readonly #filters: Filters;
-  readonly #log: Logger;
+  readonly #context: FormatContext;
 
-  constructor(config: Config, log: Logger) {
-    this.topics = new Topics(config);
+  constructor(config: Config, context: FormatContext) {
+    this.topics = new Topics(config, context.sink ?? {});
     this.#config = config;
-    this.#rules = new Rules(config.sink.rules);
-    this.#filters = compileFilters(config.sink.filters, log);
-    this.#log = log;
+    this.#context = context;
   }
 
   /** Throws when the configuration cannot work for the table. */
   build(table: Table): Layout {
     const isClassic = this.#config.sink.format === 'classic';
     const name = this.nameOf(table);
-    const rules = this.#rules.forTable(table);
-    const fields = visibleFields(table, rules);
+    const rules = this.#context.rulesOf?.(table) ?? {};
+    const fields = table.columns.map((column, position) => ({ ...column, position }));
     const label = displayName(table);
 
     const fallback = isClassic ? table.dimensions : table.uniqueIndex;
     const keyNames = rules.key ?? (naturalKey(table).length > 0 ? naturalKey(table) : fallback);
-    const lost = keyNames.find((column) => (rules.hidden.get(column)?.treatment ?? 'hash') !== 'hash');
+    const lost = keyNames.find((column) => (rules.hidden?.get(column) ?? 'hash') !== 'hash');
     if (lost !== undefined) {
       throw new HypertailError(`The column "${lost}" of ${label} is left out or masked, but is part of the key`, {
         remedy: 'Hash it instead, or choose other columns with sink.rules.NAME.key.',
@@ -89,7 +70,7 @@ export class Layouts {
 
     const topic = this.topics.claim(name, rules.topic);
     const sharesTopic = rules.topic?.includes('{table}') === false;
-    return { table, label, name, topic, sharesTopic, fields, key, filter: this.#filters.forTable(table) };
+    return { table, label, name, topic, sharesTopic, fields, key, filter: rules.filter };
   }
 
   /** What events call the table. */
@@ -102,21 +83,20 @@ export class Layouts {
   validate(tables: readonly Table[]): void {
     this.topics.forgetTables();
     for (const table of tables) this.#warnOfPartialKey(this.build(table));
-    for (const path of this.#rules.unused(tables)) this.#log.warn(`${path} matches none of the streamed tables`);
   }
 
   #warnOfPartialKey({ table, label, key }: Layout): void {
     const identity = identityOf(table);
     const outside = key.find(({ name }) => !identity.includes(name));
     if (table.fullIdentity || identity.length === 0 || !outside) return;
-    this.#log.warn(
+    this.#context.log.warn(
       `The key column "${outside.name}" of ${label} is not in its replica identity, so a delete cannot be sent. ` +
         'If rows are ever deleted, set REPLICA IDENTITY FULL.',
     );
   }
 }
 
-/** The first key column whose value the tuple does not tell. An identity column is never null. */
+/** The first key column whose value is not in the tuple. An identity column is never null. */
 export function missingKey({ key }: Layout, tuple: Tuple, isKeyOnly: boolean): Field | undefined {
   for (const field of key) {
     const start = tuple.startOf(field.position);
@@ -143,19 +123,19 @@ export function requireKey(layout: Layout, change: RowChange): void {
 export function salvage({ fields, label }: Layout, change: RowChange): string {
   const print = (tuple: Tuple | null) => {
     if (!tuple) return 'null';
-    const members = fields.flatMap(({ name, position, conceal }) => {
+    const members = fields.flatMap(({ name, position }) => {
       const value = tuple.at(position);
       if (value === UNCHANGED) return [];
-      return `${quote(name)}:${value === null ? 'null' : quote(conceal ? conceal(value) : value)}`;
+      return `${quote(name)}:${value === null ? 'null' : quote(value)}`;
     });
     return `{${members.join(',')}}`;
   };
   return `{"table":${quote(label)},"op":"${change.op}","before":${print(change.before)},"after":${print(change.after)}}`;
 }
 
-/** A chunk's name and range. The range would tell of its column's values, so it is null when they are hidden. */
+/** A chunk's name and range. The range is null when the table has no column of that name any more. */
 export function chunkJson({ fields }: Layout, { chunk, range }: ChunkChange): string {
-  const isShown = ({ column }: TimeRange) => fields.some(({ name, conceal }) => name === column && !conceal);
-  const shown = range && isShown(range) ? { column: range.column, start: range.start, end: range.end } : null;
+  const isKnown = range && fields.some(({ name }) => name === range.column);
+  const shown = isKnown ? { column: range.column, start: range.start, end: range.end } : null;
   return JSON.stringify({ schema: chunk.schema, table: chunk.name, range: shown });
 }

@@ -1,11 +1,12 @@
 import type { Utf8 } from '../bytes/page.ts';
 import { type ByteWriter, fragment } from '../bytes/writer.ts';
-import type { Outgoing } from '../sinks/sink.ts';
+import type { Outgoing } from '../change/message.ts';
 
 /** From a payload's JSON to what is sent. */
 export type Write = (payload: string | Utf8, json: ByteWriter) => NonNullable<Outgoing['value']>;
 
-export interface Destination {
+/** What a schema describes: the keys or the values of one topic. */
+export interface Subject {
   topic: string;
   role: 'key' | 'value';
   sharesTopic?: boolean;
@@ -16,7 +17,7 @@ export interface Serializer<Schema> {
   readonly needsStableSchemas: boolean;
   /** Throws when the schema cannot be expressed. */
   check(schema: Schema): void;
-  writer(schema: Schema, destination: Destination): Write;
+  writer(schema: Schema, subject: Subject): Write;
   /** Does the I/O, if any, that the writers made so far need before they are called. */
   ready(signal: AbortSignal): Promise<void> | undefined;
 }

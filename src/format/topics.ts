@@ -1,36 +1,13 @@
+import { type MessageRules, portableName } from '../change/message.ts';
 import { displayName, type QualifiedName } from '../change/table.ts';
 import type { Config } from '../config/schema.ts';
-import { EXIT, HypertailError } from '../errors.ts';
+import { fillTemplate } from '../config/template.ts';
+import { HypertailError } from '../errors.ts';
 
-const MAX_KAFKA_TOPIC_LENGTH = 249;
 const DEFAULT_TEMPLATE = '{prefix}.{schema}.{table}';
 
-export function kafkaSafe(topic: string): string {
-  const safe = topic.replace(/[^A-Za-z0-9._-]/g, '_').slice(0, MAX_KAFKA_TOPIC_LENGTH);
-  return safe === '.' || safe === '..' ? '_'.repeat(safe.length) : safe;
-}
-
-const natsSafe = (subject: string) =>
-  subject
-    .split('.')
-    .map((token) => (/^[*>]?$/.test(token) ? '_' : token.replace(/\s/g, '_')))
-    .join('.');
-
-/** Replaces in one pass, so that a name which looks like a placeholder stays as it is. */
-export function fillTemplate(template: string, values: Record<string, string>, key: string): string {
-  return template.replace(/\$?\{[^{}]*\}|[{}]/g, (placeholder) => {
-    const value = Object.entries(values).find(([name]) => placeholder === `{${name}}`)?.[1];
-    if (value !== undefined) return value;
-    const known = Object.keys(values).map((name) => `{${name}}`);
-    throw new HypertailError(`${key} has the unknown placeholder ${placeholder}`, {
-      remedy: `Use only ${known.join(', ')}.`,
-      exitCode: EXIT.configParse,
-    });
-  });
-}
-
 interface Claim {
-  /** Equal for those who may share the topic. */
+  /** Tables may share a topic only if this is equal. */
   identity: string;
   description: string;
 }
@@ -43,27 +20,21 @@ export class Topics {
   readonly resyncs: string;
   readonly heartbeats: string;
   readonly #prefix: string;
-  readonly #sanitise: (topic: string) => string;
-  /** Kafka refuses a topic that differs from another only by `.` and `_`. */
-  readonly #fold: (topic: string) => string;
+  readonly #sanitize: (topic: string) => string;
+  readonly #normalize: (topic: string) => string;
   readonly #reserved: [string, Claim][];
   #claims = new Map<string, Claim>();
 
-  constructor({ sink, topic: { prefix } }: Config) {
-    const isKafka = sink.type === 'kafka';
-    const isDebezium = sink.format === 'debezium';
+  constructor({ sink, topic: { prefix } }: Config, { sanitizeTopic = String, normalizeTopic = String }: MessageRules) {
     this.#prefix = prefix;
-    // The classic tool changes no name, so only those that the broker would refuse are changed in its format.
-    this.#sanitise = (topic) => {
-      const safe = isKafka || isDebezium ? kafkaSafe(topic) : topic;
-      return sink.type === 'nats' ? natsSafe(safe) : safe;
-    };
-    this.#fold = (topic) => (isKafka ? topic.replaceAll('.', '_') : topic);
-    this.messages = this.#sanitise(`${prefix}.message`);
-    this.transactions = this.#sanitise(`${prefix}.transaction`);
-    this.chunks = this.#sanitise(`${prefix}.chunks`);
-    this.resyncs = this.#sanitise(`${prefix}.resync`);
-    this.heartbeats = this.#sanitise(fillTemplate(sink.heartbeat.topic, { prefix }, 'sink.heartbeat.topic'));
+    // The classic tool changes no name, so in its format only those that the sink would refuse are changed.
+    this.#sanitize = (topic) => sanitizeTopic(sink.format === 'debezium' ? portableName(topic) : topic);
+    this.#normalize = normalizeTopic;
+    this.messages = this.#sanitize(`${prefix}.message`);
+    this.transactions = this.#sanitize(`${prefix}.transaction`);
+    this.chunks = this.#sanitize(`${prefix}.chunks`);
+    this.resyncs = this.#sanitize(`${prefix}.resync`);
+    this.heartbeats = this.#sanitize(fillTemplate(sink.heartbeat.topic, { prefix }, 'sink.heartbeat.topic'));
     this.#reserved = Object.entries({
       'logical messages': this.messages,
       transactions: this.transactions,
@@ -71,7 +42,7 @@ export class Topics {
       'resync events': this.resyncs,
       heartbeats: this.heartbeats,
       'dead letters': sink.deadletter.topic,
-    }).map(([description, topic]) => [this.#fold(topic), { identity: description, description }]);
+    }).map(([description, topic]) => [this.#normalize(topic), { identity: description, description }]);
     this.forgetTables();
   }
 
@@ -82,15 +53,15 @@ export class Topics {
   /** A template without `{table}` puts tables together on purpose. */
   claim(name: QualifiedName, template = DEFAULT_TEMPLATE): string {
     const wanted = fillTemplate(template, { prefix: this.#prefix, schema: name.schema, table: name.name }, 'topic');
-    const topic = this.#sanitise(wanted);
+    const topic = this.#sanitize(wanted);
     const identity = JSON.stringify(template.includes('{table}') ? [name.schema, name.name] : [wanted]);
-    const earlier = this.#claims.get(this.#fold(topic));
+    const earlier = this.#claims.get(this.#normalize(topic));
     if (earlier && earlier.identity !== identity) {
       throw new HypertailError(`${displayName(name)} and ${earlier.description} collide in the topic ${topic}`, {
         remedy: 'Give the table a topic of its own with sink.rules.NAME.topic, or exclude it.',
       });
     }
-    this.#claims.set(this.#fold(topic), { identity, description: displayName(name) });
+    this.#claims.set(this.#normalize(topic), { identity, description: displayName(name) });
     return topic;
   }
 }

@@ -3,10 +3,12 @@ import { createPluginSink, loadPlugins } from './plugins.ts';
 import { withStrings } from './shared/bodies.ts';
 import { fatal } from './shared/failures.ts';
 import { parsePairs } from './shared/settings.ts';
-import { type Message, type Outgoing, type Sink, type SinkContext, SinkError } from './sink.ts';
+import { type Message, type Outgoing, type Sink, type SinkContext, SinkError, type SinkTraits } from './sink.ts';
 
-type SinkClass<Taken> = new (config: Config['sink'], context: SinkContext) => Sink<Taken>;
-type Make = (config: Config['sink'], context: SinkContext) => Sink<Outgoing>;
+interface SinkClass<Taken> {
+  new (config: Config['sink'], context: SinkContext): Sink<Taken>;
+  readonly traits?: SinkTraits;
+}
 
 /** For a sink that takes JSON as strings, as a plugin's does. */
 const takingStrings = (sink: Sink): Sink<Outgoing> => ({
@@ -16,18 +18,18 @@ const takingStrings = (sink: Sink): Sink<Outgoing> => ({
   close: () => sink.close(),
 });
 
-const ofBytes =
-  (Class: SinkClass<Outgoing>): Make =>
-  (config, context) =>
-    new Class(config, context);
+const ofBytes = (Class: SinkClass<Outgoing>) => ({
+  traits: Class.traits,
+  create: (config: Config['sink'], context: SinkContext) => new Class(config, context),
+});
 
-const ofStrings =
-  (Class: SinkClass<Message>): Make =>
-  (config, context) =>
-    takingStrings(new Class(config, context));
+const ofStrings = (Class: SinkClass<Message>) => ({
+  traits: Class.traits,
+  create: (config: Config['sink'], context: SinkContext) => takingStrings(new Class(config, context)),
+});
 
 /** Each sink's client is loaded only when that sink is used. */
-const SINKS = new Map<string, () => Promise<Make>>([
+const SINKS = new Map([
   ['stdout', async () => ofBytes((await import('./stdout.ts')).StdoutSink)],
   ['kafka', async () => ofBytes((await import('./kafka/sink.ts')).KafkaSink)],
   ['nats', async () => ofBytes((await import('./nats/sink.ts')).NatsSink)],
@@ -37,10 +39,13 @@ const SINKS = new Map<string, () => Promise<Make>>([
   ['sqs', async () => ofStrings((await import('./aws/sqs.ts')).SqsSink)],
 ]);
 
+/** What the configured sink declares. A plugin's sink declares nothing, and so gets the defaults. */
+export const traitsOf = async (type: string): Promise<SinkTraits> => (await SINKS.get(type)?.())?.traits ?? {};
+
 async function instantiate({ sink, plugins }: Config, context: SinkContext): Promise<Sink<Outgoing>> {
   const added = await loadPlugins(plugins, [...SINKS.keys()]);
   const load = SINKS.get(sink.type);
-  if (load) return (await load())(sink, context);
+  if (load) return (await load()).create(sink, context);
   const factory = added.get(sink.type);
   if (!factory) {
     const known = [...SINKS.keys(), ...added.keys()].join(', ');

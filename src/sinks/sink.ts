@@ -1,34 +1,15 @@
-import type { Utf8 } from '../bytes/page.ts';
+import type { Message, MessageRules, Outgoing } from '../change/message.ts';
 import { HypertailError } from '../errors.ts';
 import type { Logger } from '../logger.ts';
 
-export interface Message<Body = string | Uint8Array> {
-  /** Unique, and the same when the stream is replayed: what a receiver drops repeats by. */
-  id: string;
-  topic: string;
-  /** A string is JSON. */
-  key: Body | null;
-  /** A string is JSON; null is a tombstone. */
-  value: Body | null;
-  /** Often one object shared by many messages: do not change it. */
-  headers: Readonly<Record<string, string>> | null;
-  /** `schema.table`, for errors and metrics; empty when the message has no table. */
-  table: string;
-  /** Overrides the partitioner, where the sink has partitions. */
-  partition?: number;
-  /** Set under exactly-once delivery: opaque ASCII that the sink stores with the message. */
-  position?: string;
-}
-
-/** A message as a format makes it. Its JSON may still be in its batch's memory, which is valid until it is durable. */
-export type Outgoing = Message<string | Uint8Array | Utf8>;
+export type { Message, Outgoing };
 
 export interface Sink<Taken = Message> {
   /** Connects, and proves as far as it can that writes would be accepted. Called again after `close`. */
   open(signal: AbortSignal): Promise<void>;
   /**
    * Resolves when every message is durable, in order. Only one call is pending at a time. The sink does not retry:
-   * it rejects with a `SinkError`, and after a retryable one the pipeline closes it, opens it and writes again.
+   * it rejects with a `SinkError`, and after a retryable one Hypertail closes it, opens it and writes again.
    * Rejects promptly when the signal aborts, and in bounded time when the server has gone silent.
    */
   write(batch: readonly Taken[], signal: AbortSignal): Promise<void>;
@@ -39,6 +20,15 @@ export interface Sink<Taken = Message> {
   resume?(signal: AbortSignal): Promise<string | null>;
   /** Never rejects, and may be called in any state. */
   close(): Promise<void>;
+}
+
+/** A sink's limits and abilities. It declares exactly-once delivery by having `resume`. */
+export interface SinkTraits extends MessageRules {
+  /** Small batches cost the garbage collector least, but a write that takes long needs a large one. */
+  batchBytes?: number;
+  exactlyOnceBatchBytes?: number;
+  /** A write has no time limit, so a long one is back-pressure and no fault. */
+  mayBlockForever?: boolean;
 }
 
 export interface SinkContext {

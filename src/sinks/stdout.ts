@@ -7,7 +7,7 @@ import { messageOf } from '../errors.ts';
 import { bounded } from './shared/bounded.ts';
 import { codeOf, fatal, opened } from './shared/failures.ts';
 import { type WriteLine, writeBody, writeBodyWithId, writeEnvelope } from './shared/lines.ts';
-import type { Outgoing, Sink } from './sink.ts';
+import type { Outgoing, Sink, SinkTraits } from './sink.ts';
 
 const STDOUT = 1;
 const NEWLINE = 0x0a;
@@ -53,6 +53,7 @@ function chooseOutput(): Output {
 
 /** One line of JSON for each message. A reader that stalls is back-pressure, so there is no time limit. */
 export class StdoutSink implements Sink<Outgoing> {
+  static readonly traits: SinkTraits = { batchBytes: 2 ** 17, mayBlockForever: true, classicPayloadOnly: true };
   readonly #writeLine: WriteLine;
   #target: { output: Output; buffer: ByteWriter } | undefined;
   #hasWritten = false;

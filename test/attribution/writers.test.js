@@ -33,7 +33,7 @@ test.each([
   const traceOf = ({ value }) => /"trace_id":"([^"]+)"/.exec(value)?.[1] ?? '';
   const queue = eventsOf(changes, 'classic').sort((a, b) => traceOf(a).localeCompare(traceOf(b)));
   if (lookupsLast) queue.reverse();
-  const decoder = new Decoder(config);
+  const decoder = new Decoder(config, {});
   async function work() {
     const writer = new Writer(database, settings.attributes);
     while (queue.length > 0) {

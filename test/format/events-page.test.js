@@ -15,20 +15,29 @@ const shows = (example, event) =>
     ({ path, ours, theirs }) => ours === undefined || (VOLATILE.test(path) && typeof ours === typeof theirs),
   );
 
+async function expectExamples(edition, { skips, checks, atLeast }) {
+  const page = readPage();
+  const lines = await runPage(page, await testDatabase(edition), skips);
+  const events = Object.values(lines)
+    .flat()
+    .map((line) => JSON.parse(line));
+  const examples = blocksOf(page, 'json')
+    .flatMap((block) => block.split(/^(?=\{)/m))
+    .filter(checks);
+  expect(examples.filter((text) => !events.some((event) => shows(JSON.parse(text), event)))).toEqual([]);
+  expect(examples.length).toBeGreaterThanOrEqual(atLeast);
+}
+
+const isCompression = (text) => COMPRESSION.test(text);
+
 test(
-  'every event in docs/events.md is one that its SQL gives',
-  async () => {
-    const canCompress = hasPostgres('full-new');
-    const skips = (text) => !canCompress && COMPRESSION.test(text);
-    const page = readPage();
-    const lines = await runPage(page, await testDatabase(canCompress ? 'full-new' : 'new'), skips);
-    const events = Object.values(lines)
-      .flat()
-      .map((line) => JSON.parse(line));
-    const examples = blocksOf(page, 'json').flatMap((block) => block.split(/^(?=\{)/m));
-    const unseen = examples.filter((text) => !skips(text) && !events.some((event) => shows(JSON.parse(text), event)));
-    expect(unseen).toEqual([]);
-    expect(examples.length).toBeGreaterThan(25);
-  },
+  'every event in docs/events.md, compression aside, is one that its SQL gives',
+  () => expectExamples('new', { skips: isCompression, checks: (text) => !isCompression(text), atLeast: 20 }),
+  PATIENCE_MS,
+);
+
+test.skipIf(!hasPostgres('full-new'))(
+  'every event in docs/events.md, compression included, is one that its SQL gives',
+  () => expectExamples('full-new', { skips: () => false, checks: () => true, atLeast: 26 }),
   PATIENCE_MS,
 );

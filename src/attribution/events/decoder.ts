@@ -1,3 +1,4 @@
+import type { MessageRules } from '../../change/message.ts';
 import type { QualifiedName } from '../../change/table.ts';
 import { parseTableName, TableSelector } from '../../config/patterns.ts';
 import { Topics } from '../../format/topics.ts';
@@ -18,7 +19,8 @@ export class Decoder {
   readonly #sources: Source[];
   readonly #reading: SpanReading;
 
-  constructor(config: AttributionConfig) {
+  /** `sinkRules` are those of the streamer's sink, which decide how the streamer spells its topics. */
+  constructor(config: AttributionConfig, sinkRules: MessageRules) {
     const { attribution: settings, sink } = config;
     if (sink.encoding !== 'json') {
       throw configError(`Attribution cannot read ${sink.encoding} events`, 'Set sink.encoding = "json".');
@@ -29,7 +31,7 @@ export class Decoder {
     }
     const spans = parseTableName(settings.spans || PROMSCALE_SPANS);
     const lookups = isPromscale ? (['operation', 'tag'] as const) : [];
-    const topics = new Topics(config);
+    const topics = new Topics(config, sinkRules);
     this.#sources = [
       { ...spans, role: 'span' as const },
       ...lookups.map((name) => ({ schema: spans.schema, name, role: name })),

@@ -16,6 +16,8 @@ export interface BatcherOptions extends WriterOptions {
   format: Format;
   delivery: Delivery;
   counters: Counters;
+  /** One batch is being written while the next fills, so twice this is all that waits in memory. */
+  batchBytes: number;
 }
 
 const MESSAGE_OVERHEAD_BYTES = 100;
@@ -38,12 +40,11 @@ class Batch implements Output {
 
 /** Encodes changes into batches, keeps one batch on its way to the sink, and holds the senders back when it is behind. */
 export class Batcher implements DestinationWriter {
-  readonly checkpoint = new Checkpoint();
-  /** The id of the last message from the stream that the sink holds. */
+  readonly #checkpoint = new Checkpoint();
   deliveredThrough: string;
   readonly #options: BatcherOptions;
   #filling = new Batch(newJsonWriter());
-  /** The memory of the batch before, which is free once that is durable. */
+  /** The previous batch's memory, which is reused once that batch is durable. */
   #spare = newJsonWriter();
   #writing: Batch | null = null;
   #writingFromMs = 0;
@@ -61,7 +62,7 @@ export class Batcher implements DestinationWriter {
   }
 
   get durablePosition(): bigint {
-    return this.checkpoint.position;
+    return this.#checkpoint.position;
   }
 
   get stalledMs(): number {
@@ -73,23 +74,19 @@ export class Batcher implements DestinationWriter {
     return oldest === null ? 0 : Math.max(0, Date.now() / 1e3 - Number(oldest) / 1e6);
   }
 
-  emit(change: Change): Pending {
+  emit(change: Change, inOrder = true): Pending {
     const preparing = this.#options.format.prepare(change, this.#options.signal);
-    return preparing
-      ? this.#prepared(change, preparing).then(() => this.#take(change, true))
-      : this.#take(change, true);
+    if (!preparing) return this.#take(change, inOrder);
+    return this.#prepared(change, preparing).then(() => this.#take(change, inOrder));
   }
 
   emitUnordered(change: Change): Pending {
-    const preparing = this.#options.format.prepare(change, this.#options.signal);
-    return preparing
-      ? this.#prepared(change, preparing).then(() => this.#take(change, false))
-      : this.#take(change, false);
+    return this.emit(change, false);
   }
 
   reached(lsn: bigint): void {
     this.#reached = lsn;
-    this.checkpoint.reached(lsn);
+    this.#checkpoint.reached(lsn);
   }
 
   durable(): Promise<void> {
@@ -100,7 +97,7 @@ export class Batcher implements DestinationWriter {
   async #prepared(change: Change, preparing: Promise<void>): Promise<void> {
     const { format, delivery, signal } = this.#options;
     let first: Promise<void> | null = preparing;
-    await delivery.persist(signal, async () => {
+    await delivery.retry(signal, async () => {
       const attempt = first ?? format.prepare(change, signal);
       first = null;
       await attempt;
@@ -126,12 +123,13 @@ export class Batcher implements DestinationWriter {
       const message = messages[index] as Outgoing;
       batch.bytes += MESSAGE_OVERHEAD_BYTES + byteLength(message.key) + byteLength(message.value);
       if (inOrder) this.#cursor = message.id;
-      if (positioned) message.position = this.#options.positionPrefix + (inOrder ? message.id : this.#between());
+      if (positioned)
+        message.position = this.#options.positionPrefix + (inOrder ? message.id : this.#unorderedPosition());
     }
     batch.cursor = this.#cursor;
     batch.oldestCommit ??= change.transaction?.commitTime ?? null;
-    this.checkpoint.taken(count);
-    if (Math.max(batch.bytes, json.size) < this.#options.delivery.batchBytes) {
+    this.#checkpoint.taken(count);
+    if (Math.max(batch.bytes, json.size) < this.#options.batchBytes) {
       if (!this.#scheduled && !this.#writing) this.#schedule();
       return undefined;
     }
@@ -158,8 +156,8 @@ export class Batcher implements DestinationWriter {
     if (first < messages.length) this.#skipThrough = '';
   }
 
-  /** The cursor for a message that is not from the stream. What the stream passed before it must not come after it. */
-  #between(): string {
+  /** The position of a copied row, which sorts after everything that the stream has passed so far. */
+  #unorderedPosition(): string {
     if (this.#reached > 0n) {
       const passed = sortableLsn(this.#reached);
       if (passed > this.#cursor) this.#cursor = passed;
@@ -168,7 +166,7 @@ export class Batcher implements DestinationWriter {
     return `${this.#cursor}~${this.#options.runId}.${++this.#unordered}`;
   }
 
-  /** What arrives together goes together. */
+  /** Waits for the end of this turn of the event loop, so that the changes of one read share a batch. */
   #schedule(): void {
     this.#scheduled = true;
     setImmediate(() => {
@@ -186,11 +184,11 @@ export class Batcher implements DestinationWriter {
     this.#writing = batch;
     this.#writingFromMs = performance.now();
     delivery
-      .deliver(batch.messages, signal, (count) => this.checkpoint.delivered(count))
+      .deliver(batch.messages, signal, (count) => this.#checkpoint.delivered(count))
       .then(() => {
         this.deliveredThrough = batch.cursor;
         this.#writing = null;
-        // A list that has aged would carry its dead messages into the old generation with it.
+        // If the garbage collector has promoted this array, it would promote the messages in it too.
         batch.messages.length = 0;
         this.#flush();
         batch.durable.open();

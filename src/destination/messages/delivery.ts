@@ -9,20 +9,9 @@ import { deadLetters, describeMessage, stopAt, type Undeliverable } from './dead
 
 const REMIND_EVERY_MS = 60_000;
 
-/**
- * One batch is being written while the next fills, so twice this is all that waits in memory. Small batches cost the
- * garbage collector least; a write that takes several round trips, or a distant one, needs a large one.
- */
-function batchBytesFor({ type, delivery }: Config['sink']): number {
-  if (type === 'stdout') return 2 ** 17;
-  if (delivery === 'exactly_once') return type === 'kafka' ? 2 ** 22 : 2 ** 21;
-  return ['kafka', 'nats', 'redis'].includes(type) ? 2 ** 19 : 2 ** 21;
-}
-
-/** Gets batches into the sink, whatever it takes: it retries, reconnects and writes dead letters. */
+/** Writes batches to the sink: it retries, reconnects and sends dead letters. */
 export class Delivery {
   readonly exactlyOnce: boolean;
-  readonly batchBytes: number;
   readonly counts = { available: true, delivered: 0, errors: 0, deadLetters: 0 };
   onLatency: (seconds: number) => void = () => {};
   readonly #sink: Sink<Outgoing>;
@@ -37,7 +26,6 @@ export class Delivery {
   constructor(sink: Sink<Outgoing>, config: Config['sink'], log: Logger) {
     this.#sink = sink;
     this.exactlyOnce = config.delivery === 'exactly_once';
-    this.batchBytes = batchBytesFor(config);
     this.#deadLetterTopic = config.deadletter.topic;
     this.#log = log;
   }
@@ -47,7 +35,6 @@ export class Delivery {
     return this.#attemptFromMs === null ? 0 : performance.now() - this.#attemptFromMs;
   }
 
-  /** Makes one attempt, so that a wrong setting shows at the start. */
   async open(signal: AbortSignal): Promise<void> {
     await this.#sink.open(signal);
     this.#isOpen = true;
@@ -58,17 +45,16 @@ export class Delivery {
     await this.#sink.close();
   }
 
-  /** Under exactly-once, fences older instances and gives the position of the last message that the sink holds. */
   async resume(signal: AbortSignal): Promise<string | null> {
     if (!this.exactlyOnce) return null;
-    await this.persist(signal, async () => {
+    await this.retry(signal, async () => {
       if (!this.#isOpen) await this.open(signal);
       this.#position = (await this.#sink.resume?.(signal)) ?? null;
     });
     return this.#position;
   }
 
-  /** Resolves when the sink holds the batch. `onDurable` hears of each part of it, by its number of messages. */
+  /** Resolves when the sink holds the batch. `onDurable` is called with the size of each part that it holds. */
   async deliver(batch: readonly Outgoing[], signal: AbortSignal, onDurable: (count: number) => void): Promise<void> {
     let rest = batch;
     const advance = (count: number) => {
@@ -96,8 +82,8 @@ export class Delivery {
     return deadLetters(event, this.#deadLetterTopic);
   }
 
-  /** Repeats `attempt` for as long as it fails in a way that waiting can mend. */
-  async persist(signal: AbortSignal, attempt: () => Promise<void>): Promise<void> {
+  /** Repeats `attempt` for as long as it fails in a way that is retryable. */
+  async retry(signal: AbortSignal, attempt: () => Promise<void>): Promise<void> {
     for (let failures = 1; ; failures++) {
       try {
         this.#attemptFromMs = performance.now();
@@ -115,7 +101,7 @@ export class Delivery {
     }
   }
 
-  /** Rethrows what a retry cannot mend. Resolves to the least time to wait. */
+  /** Rethrows an error that is not retryable. Resolves to the least time to wait. */
   async #failed(error: unknown, signal: AbortSignal): Promise<number> {
     const ofSink = error instanceof SinkError;
     if (signal.aborted || (ofSink && error.kind === 'retry')) await this.close();
@@ -137,7 +123,7 @@ export class Delivery {
       advance(count);
     };
     let refusal = null as SinkError | null;
-    await this.persist(signal, async () => {
+    await this.retry(signal, async () => {
       if (!this.#isOpen) durable(await this.#reopen(rest(), signal));
       const batch = rest();
       const fromMs = performance.now();

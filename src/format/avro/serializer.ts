@@ -1,6 +1,6 @@
 import type { Config } from '../../config/schema.ts';
 import type { Schema } from '../debezium/schema.ts';
-import type { Destination, Serializer, Write } from '../serializer.ts';
+import type { Serializer, Subject, Write } from '../serializer.ts';
 import { AvroBytes } from './bytes.ts';
 import { Registry } from './registry.ts';
 import { avroSchema, fullName } from './schema.ts';
@@ -27,7 +27,7 @@ export class AvroSerializer implements Serializer<Schema> {
   }
 
   /** The subject is the topic's, or the record's within the topic where tables share one. */
-  writer(schema: Schema, { topic, role, sharesTopic }: Destination): Write {
+  writer(schema: Schema, { topic, role, sharesTopic }: Subject): Write {
     const registration: Registration = { subject: `${topic}-${sharesTopic ? fullName(schema) : role}`, schema };
     const transcode = transcoder(schema);
     this.#pending.add(registration);

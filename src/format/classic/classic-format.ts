@@ -25,7 +25,7 @@ import {
 } from './schemas.ts';
 
 /** Where one kind of event goes, and under which schemas. */
-interface ChangeOutput {
+interface Route {
   topic: string;
   label: string;
   writeKey: Write;
@@ -38,8 +38,8 @@ interface Plan {
   source: Uint8Array;
   row: WriteRow;
   key: WriteRow;
-  output: ChangeOutput;
-  dropOutlet: () => ChangeOutput;
+  route: Route;
+  dropRoute: () => Route;
 }
 
 const OPENINGS = { read: '{"op":"r"', insert: '{"op":"c"', update: '{"op":"u"', delete: '{"op":"d"' };
@@ -61,14 +61,14 @@ function writeRows(json: ByteWriter, { row }: Plan, { op, before, after }: RowCh
   }
 }
 
-function send(output: ChangeOutput, id: string, key: string | Utf8, value: Utf8, { messages, json }: Output): void {
-  if (output.keeps && !output.keeps(key.toString(), value.toString())) return;
-  const { topic, label } = output;
+function send(route: Route, id: string, key: string | Utf8, value: Utf8, { messages, json }: Output): void {
+  if (route.keeps && !route.keeps(key.toString(), value.toString())) return;
+  const { topic, label } = route;
   messages.push({
     id,
     topic,
-    key: output.writeKey(key, json),
-    value: output.writeValue(value, json),
+    key: route.writeKey(key, json),
+    value: route.writeValue(value, json),
     headers: null,
     table: label,
   });
@@ -79,10 +79,10 @@ export class ClassicFormat implements Format {
   readonly #setup: Setup<object>;
   readonly #planOf = memoWeak((table: Table) => this.#plan(table));
   readonly #heartbeat: ReturnType<typeof heartbeats>;
-  readonly #messageOutlet = once(() => {
+  readonly #messageRoute = once(() => {
     const { config, layouts } = this.#setup;
     const target = { topic: layouts.topics.messages, label: '', filter: undefined };
-    return this.#output(target, MESSAGE_KEY, messageSchema(config.topic.prefix));
+    return this.#route(target, MESSAGE_KEY, messageSchema(config.topic.prefix));
   });
   readonly #committed = memoLast(({ commitTime, xid }: Transaction) =>
     fragment('false,"ts_ms":', commitTime / 1000n, ',"txId":', xid, ',"lsn":"'),
@@ -110,9 +110,9 @@ export class ClassicFormat implements Format {
         this.#row(change, out);
         break;
       case 'truncate': {
-        const { output, source } = this.#planOf(change.table);
+        const { route, source } = this.#planOf(change.table);
         out.json.text('{"op":"t"');
-        send(output, change.id, 'null', this.#finish(out.json, source, change), out);
+        send(route, change.id, 'null', this.#finish(out.json, source, change), out);
         break;
       }
       case 'compression':
@@ -139,21 +139,21 @@ export class ClassicFormat implements Format {
     const key = json.take();
     const first = messages.length;
     writeRows(json, plan, change);
-    send(plan.output, change.id, key, this.#finish(json, plan.source, change), out);
+    send(plan.route, change.id, key, this.#finish(json, plan.source, change), out);
     if (change.op === 'delete' && this.#setup.config.sink.tombstone) {
       writeRows(json, plan, change);
       json.text(',"after":null');
-      send(plan.output, nextId(change.id, messages, first), key, this.#finish(json, plan.source, change), out);
+      send(plan.route, nextId(change.id, messages, first), key, this.#finish(json, plan.source, change), out);
     }
   }
 
   #chunk(change: ChunkChange, out: Output): void {
-    const { layout, source, output, dropOutlet } = this.#planOf(change.table);
+    const { layout, source, route, dropRoute } = this.#planOf(change.table);
     const isDrop = change.op === 'chunk_dropped';
     const key = `{"schema":${quote(layout.name.schema)},"table":${quote(layout.name.name)}}`;
     const chunk = isDrop ? `,"chunk":${chunkJson(layout, change)}` : '';
     out.json.text(`{"op":"$","tsdb_op":"${CHUNK_OPS[change.op]}"${chunk}`);
-    send(isDrop ? dropOutlet() : output, change.id, key, this.#finish(out.json, source, change), out);
+    send(isDrop ? dropRoute() : route, change.id, key, this.#finish(out.json, source, change), out);
   }
 
   #resync(change: ResyncChange, out: Output): void {
@@ -161,7 +161,7 @@ export class ClassicFormat implements Format {
     const name = layouts.nameOf(change.table);
     const { key, opening } = resyncJson(name, change);
     const target = { topic: layouts.topics.resyncs, label: displayName(change.table), filter: undefined };
-    const output = this.#output(target, RESYNC_KEY, RESYNC_VALUE);
+    const output = this.#route(target, RESYNC_KEY, RESYNC_VALUE);
     out.json.text(opening);
     send(output, change.id, key, this.#finish(out.json, this.#source(name), change), out);
   }
@@ -170,7 +170,7 @@ export class ClassicFormat implements Format {
     const prefix = `{"prefix":${quote(change.prefix)}`;
     out.json.text(`{"op":"m","message":${prefix},"content":"${change.content.toString('base64')}"}`);
     const value = this.#finish(out.json, this.#source({ schema: '', name: '' }), change);
-    send(this.#messageOutlet(), change.id, `${prefix}}`, value, out);
+    send(this.#messageRoute(), change.id, `${prefix}}`, value, out);
   }
 
   /** The source block up to the value of `snapshot`. */
@@ -194,23 +194,19 @@ export class ClassicFormat implements Format {
   #plan(table: Table): Plan {
     const layout = this.#setup.layouts.build(table);
     const name = `${this.#setup.config.topic.prefix}.${layout.name.schema}.${layout.name.name}`;
-    const output = (...more: object[]) =>
-      this.#output(layout, keySchema(layout, name), envelopeSchema(layout, name, ...more));
+    const route = (...more: object[]) =>
+      this.#route(layout, keySchema(layout, name), envelopeSchema(layout, name, ...more));
     return {
       layout,
       source: this.#source(layout.name),
       row: rowWriter(layout.fields),
       key: rowWriter(layout.key),
-      output: output(),
-      dropOutlet: once(() => output(CHUNK_FIELD)),
+      route: route(),
+      dropRoute: once(() => route(CHUNK_FIELD)),
     };
   }
 
-  #output(
-    { topic, label, filter }: Pick<Layout, 'topic' | 'label' | 'filter'>,
-    key: object,
-    value: object,
-  ): ChangeOutput {
+  #route({ topic, label, filter }: Pick<Layout, 'topic' | 'label' | 'filter'>, key: object, value: object): Route {
     const { serializer } = this.#setup;
     const schemas = once(() => ({ keySchema: stringify(key), valueSchema: stringify(value) }));
     return {

@@ -5,10 +5,6 @@ import { quote } from '../json.ts';
 import type { Field } from '../layout.ts';
 import { classicCodec } from './values.ts';
 
-function fieldEncoder({ type, conceal }: Field): Encode {
-  return conceal ? (text) => `"${conceal(text)}"` : classicCodec(type).encode;
-}
-
 /** A value that its field's type cannot hold is sent as its text. */
 function encodeOrQuote(encode: Encode, text: string): string {
   try {
@@ -23,7 +19,7 @@ export type WriteRow = (out: ByteWriter, tuple: Tuple) => void;
 /** Prepares the function that writes these fields of a tuple as an object. Unchanged TOAST values are left out. */
 export function rowWriter(fields: readonly Field[]): WriteRow {
   const members = fields.map((field) => {
-    const encode = fieldEncoder(field);
+    const { encode } = classicCodec(field.type);
     const [opening, following] = ['{', ','].map((before) => fragment(before, quote(field.name), ':')) as [
       Uint8Array,
       Uint8Array,

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
+import type { Message } from '../../change/message.ts';
 import type { QualifiedName, Table } from '../../change/table.ts';
 import type { Config } from '../../config/schema.ts';
-import type { Message } from '../../sinks/sink.ts';
 import { asciiJson } from '../json.ts';
 import { memoWeak } from '../memo.ts';
 

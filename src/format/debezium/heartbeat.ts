@@ -1,5 +1,5 @@
 import type { ByteWriter } from '../../bytes/writer.ts';
-import type { Outgoing } from '../../sinks/sink.ts';
+import type { Outgoing } from '../../change/message.ts';
 import { quote } from '../json.ts';
 import { once } from '../memo.ts';
 import type { Setup } from '../setup.ts';

@@ -19,11 +19,6 @@ export interface Misfits {
 
 export const noMisfits = (): Misfits => ({ lacksValue: false, unconverted: null });
 
-function fieldCodec({ type, typmod, conceal }: Field, modes: Modes): ConnectCodec {
-  const codec = connectCodec(type, typmod, modes);
-  return conceal ? { ...codec, encode: (text) => `"${conceal(text)}"` } : codec;
-}
-
 interface Member {
   name: string;
   /** What precedes its value. */
@@ -42,7 +37,7 @@ export class RowEncoder {
   readonly #placeholder: string;
 
   constructor(fields: readonly Field[], modes: Modes) {
-    const prepared = fields.map((field) => ({ field, codec: fieldCodec(field, modes) }));
+    const prepared = fields.map((field) => ({ field, codec: connectCodec(field.type, field.typmod, modes) }));
     this.fields = prepared.map(({ field, codec }) => ({
       ...codec.schema,
       optional: field.nullable,

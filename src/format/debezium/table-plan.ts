@@ -1,14 +1,14 @@
 import type { Utf8 } from '../../bytes/page.ts';
 import type { ByteWriter } from '../../bytes/writer.ts';
 import type { RowChange } from '../../change/change.ts';
+import { portableName } from '../../change/message.ts';
 import { displayName, type QualifiedName } from '../../change/table.ts';
 import type { Tuple } from '../../change/tuple.ts';
 import { UnencodableError } from '../format.ts';
 import { type Layout, salvage } from '../layout.ts';
 import { once } from '../memo.ts';
-import type { Destination, Serializer, Write } from '../serializer.ts';
+import type { Serializer, Subject, Write } from '../serializer.ts';
 import type { Setup } from '../setup.ts';
-import { kafkaSafe } from '../topics.ts';
 import type { Headers } from './headers.ts';
 import { type Misfits, noMisfits, RowEncoder } from './row.ts';
 import { type FieldSchema, INT64, map, named, optional, type Schema, STRING, struct, structOf } from './schema.ts';
@@ -21,9 +21,9 @@ export interface Shape {
   writer: () => Write;
 }
 
-function shapeOf(schema: Schema, serializer: Serializer<Schema>, destination: Destination): Shape {
+function shapeOf(schema: Schema, serializer: Serializer<Schema>, subject: Subject): Shape {
   serializer.check(schema);
-  return { schema, writer: once(() => serializer.writer(schema, destination)) };
+  return { schema, writer: once(() => serializer.writer(schema, subject)) };
 }
 
 export interface Key {
@@ -65,7 +65,7 @@ export class TablePlan {
     this.row = new RowEncoder(layout.fields, config.sink.debezium);
     this.#key = new RowEncoder(layout.key, config.sink.debezium);
 
-    const name = kafkaSafe(`${config.topic.prefix}.${this.collection}`);
+    const name = portableName(`${config.topic.prefix}.${this.collection}`);
     const { topic, sharesTopic } = layout;
     const isStable = serializer.needsStableSchemas;
     const key = (fields: readonly FieldSchema[]) =>

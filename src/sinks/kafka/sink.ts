@@ -1,8 +1,9 @@
+import { portableName } from '../../change/message.ts';
 import type { Config } from '../../config/schema.ts';
 import { bounded } from '../shared/bounded.ts';
 import { codeOf, fatal, opened, withDelivered } from '../shared/failures.ts';
 import { positionOf } from '../shared/stored.ts';
-import type { Outgoing, Sink, SinkContext, SinkError } from '../sink.ts';
+import type { Outgoing, Sink, SinkContext, SinkError, SinkTraits } from '../sink.ts';
 import { Cluster } from './cluster.ts';
 import { CODE, kafkaFailure, PATIENCE_MS, patiently } from './errors.ts';
 import type { KafkaSettings } from './options.ts';
@@ -23,6 +24,13 @@ interface Session {
 }
 
 export class KafkaSink implements Sink<Outgoing> {
+  static readonly traits: SinkTraits = {
+    batchBytes: 2 ** 19,
+    exactlyOnceBatchBytes: 2 ** 22,
+    sanitizeTopic: portableName,
+    // Kafka refuses a topic that differs from another only by `.` and `_`.
+    normalizeTopic: (topic) => topic.replaceAll('.', '_'),
+  };
   readonly #settings: KafkaSettings;
   readonly #context: SinkContext;
   readonly #exactlyOnce: boolean;

@@ -1,7 +1,7 @@
 import type { Config } from '../../config/schema.ts';
 import { bounded } from '../shared/bounded.ts';
 import { fatal, opened, withDelivered } from '../shared/failures.ts';
-import type { Outgoing, Sink, SinkContext } from '../sink.ts';
+import type { Outgoing, Sink, SinkContext, SinkTraits } from '../sink.ts';
 import { CorePublisher } from './core.ts';
 import { JetStreamPublisher } from './jetstream.ts';
 import { Ledger } from './ledger.ts';
@@ -10,6 +10,11 @@ import type { NatsSettings } from './options.ts';
 import { Streams } from './streams.ts';
 
 export class NatsSink implements Sink<Outgoing> {
+  static readonly traits: SinkTraits = {
+    batchBytes: 2 ** 19,
+    // A subject may have no white space, and no token that is empty or a wildcard.
+    sanitizeTopic: (subject) => subject.replace(/(?<=^|\.)[*>]?(?=\.|$)|\s/g, '_'),
+  };
   readonly #settings: NatsSettings;
   readonly #context: SinkContext;
   readonly #exactlyOnce: boolean;

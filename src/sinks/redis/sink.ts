@@ -4,7 +4,7 @@ import type { Config } from '../../config/schema.ts';
 import { asBuffer, byteLength, lastOf } from '../shared/bodies.ts';
 import { opened, tooLarge, withDelivered } from '../shared/failures.ts';
 import { decodeStored, encodeStored, positionOf } from '../shared/stored.ts';
-import type { Message, Sink, SinkContext } from '../sink.ts';
+import type { Message, Sink, SinkContext, SinkTraits } from '../sink.ts';
 import { Connection, type RedisSettings, redisFailure } from './connection.ts';
 import { APPEND, TAKE_OVER } from './scripts.ts';
 
@@ -17,6 +17,7 @@ const headersField = lastOf((headers: Message['headers']) => (headers ? JSON.str
 
 /** Adds each message to the stream that its topic names. */
 export class RedisSink implements Sink {
+  static readonly traits: SinkTraits = { batchBytes: 2 ** 19 };
   readonly #settings: RedisSettings;
   readonly #context: SinkContext;
   readonly #exactlyOnce: boolean;

@@ -3,7 +3,9 @@ import { configSchema } from '../../../src/config/schema.ts';
 import { newJsonWriter } from '../../../src/format/format.ts';
 import { createFormat } from '../../../src/format/index.ts';
 import { silentLogger } from '../../../src/logger.ts';
+import { traitsOf } from '../../../src/sinks/index.ts';
 import { withStrings } from '../../../src/sinks/shared/bodies.ts';
+import { Transform } from '../../../src/transform/transform.ts';
 
 /** For calling a format without a streamer. */
 
@@ -46,7 +48,7 @@ export const update = (table, before, after, more) => row('update', table, { bef
 export const remove = (table, before, more) =>
   row('delete', table, { before, beforeIsKey: !table.fullIdentity, ...more });
 
-/** A format for a Kafka sink. `messages` gives what it sends, and `events` the same with keys and values parsed. */
+/** A format for a Kafka sink, behind the transform. `messages` gives what it sends, and `events` the same with keys and values parsed. */
 export async function formatOf(sink, more) {
   const warnings = [];
   const log = { ...silentLogger, warn: (text) => warnings.push(text) };
@@ -55,7 +57,14 @@ export async function formatOf(sink, more) {
     ...more,
     sink: { type: 'kafka', schemas: false, ...sink },
   });
-  const format = await createFormat(config, { database: 'db', log });
+  const transform = new Transform(config.sink, log);
+  const context = { database: 'db', log, sink: await traitsOf(config.sink.type), rulesOf: transform.rulesOf };
+  const inner = await createFormat(config, context);
+  const format = {
+    validate: (tables) => transform.validate(tables, inner.validate),
+    prepare: (each, signal) => inner.prepare(transform.apply(each), signal),
+    encode: (each, out) => inner.encode(transform.apply(each), out),
+  };
   const messages = (...changes) => {
     const out = emptyOutput();
     for (const each of changes) format.encode(each, out);

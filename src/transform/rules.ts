@@ -1,27 +1,19 @@
 import { createHmac } from 'node:crypto';
 import { displayName, type Table } from '../change/table.ts';
+import type { Treatment } from '../change/table-rules.ts';
 import { TableSelector } from '../config/patterns.ts';
 import type { Config } from '../config/schema.ts';
+import { fillTemplate } from '../config/template.ts';
 import { EXIT, HypertailError } from '../errors.ts';
-import { fillTemplate } from './topics.ts';
 
-/** Of one length, so that it does not tell the value's. */
+/** The mask has a fixed length, so that it does not reveal the value's. */
 const MASK = '********';
 
-/** From the one that hides most, which wins when rules overlap. */
+/** When rules overlap, the first of these wins, because it hides the most. */
 const TREATMENTS = ['exclude', 'mask', 'hash'] as const;
 
-export interface Hidden {
-  treatment: (typeof TREATMENTS)[number];
-  conceal: (text: string) => string;
-}
-
-/** What all the rules that match a table ask for. */
-export interface TableRules {
-  topic: string | undefined;
-  key: readonly string[] | undefined;
-  hidden: ReadonlyMap<string, Hidden>;
-}
+/** Gives the ASCII text that replaces a value. */
+export type Conceal = (value: Uint8Array) => string;
 
 type Rule = Config['sink']['rules'][string] & { path: string; selector: TableSelector };
 
@@ -36,7 +28,7 @@ function checkRule(rule: Rule): void {
   fillTemplate(rule.topic, { prefix: '', schema: '', table: '' }, `${rule.path}.topic`);
 }
 
-function requireColumns(table: Table, rule: Rule, list: 'key' | Hidden['treatment']): void {
+function requireColumns(table: Table, rule: Rule, list: 'key' | Treatment): void {
   const missing = rule[list].find((name) => !table.columns.some((column) => column.name === name));
   if (missing === undefined) return;
   const relax = list === 'key' ? '' : ` If not every table has the column, set ${rule.path}.strict to false.`;
@@ -74,20 +66,22 @@ export class Rules {
     return this.#rules.filter(({ selector }) => !tables.some((table) => selector.matches(table))).map((r) => r.path);
   }
 
-  forTable(table: Table): TableRules {
+  /** Combines the rules that match the table. Throws when they do not fit it. */
+  forTable(table: Table) {
     const rules = this.#rules.filter(({ selector }) => selector.matches(table));
-    const hidden = new Map<string, Hidden>();
+    const hidden = new Map<string, Treatment>();
+    const concealers = new Map<string, Conceal>();
     for (const treatment of TREATMENTS) {
       for (const rule of rules) {
         if (rule.strict) requireColumns(table, rule, treatment);
-        const conceal =
-          treatment === 'hash'
-            ? (text: string) => createHmac('sha256', rule.salt).update(text).digest('hex')
-            : () => MASK;
-        for (const name of rule[treatment]) if (!hidden.has(name)) hidden.set(name, { treatment, conceal });
+        const hash: Conceal = (value) => createHmac('sha256', rule.salt).update(value).digest('hex');
+        for (const name of rule[treatment].filter((column) => !hidden.has(column))) {
+          hidden.set(name, treatment);
+          concealers.set(name, treatment === 'hash' ? hash : () => MASK);
+        }
       }
     }
     for (const rule of rules) requireColumns(table, rule, 'key');
-    return { topic: agreed(table, rules, 'topic'), key: agreed(table, rules, 'key'), hidden };
+    return { topic: agreed(table, rules, 'topic'), key: agreed(table, rules, 'key'), hidden, concealers };
   }
 }

@@ -22,16 +22,17 @@ async function throughSlowSink(settings, count) {
       }
     },
   };
-  const outbox = new Batcher({
+  const batcher = new Batcher({
     format: await formatOf({ format: 'debezium', ...settings }),
     delivery: new Delivery(sink, configSchema.parse({ sink: { type: 'stdout' } }).sink, silentLogger),
     counters: new Counters(),
+    batchBytes: 2 ** 17,
     ...{ skipThrough: '', positionPrefix: '', runId: '', signal: new AbortController().signal },
     onFailure: expect.unreachable,
     onDelivered() {},
   });
-  for (let n = 0; n < count; n++) await outbox.emit(insert(table, [String(n), 'x'.repeat(n % 2000)]));
-  await outbox.durable();
+  for (let n = 0; n < count; n++) await batcher.emit(insert(table, [String(n), 'x'.repeat(n % 2000)]));
+  await batcher.durable();
   return { ...seen, bytes: [...seen.pages].reduce((sum, page) => sum + page.bytes.length, 0) };
 }
 

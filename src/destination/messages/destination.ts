@@ -1,0 +1,50 @@
+import type { Config } from '../../config/schema.ts';
+import { HypertailError } from '../../errors.ts';
+import type { FormatContext } from '../../format/format.ts';
+import { createFormat } from '../../format/index.ts';
+import { createSink, traitsOf } from '../../sinks/index.ts';
+import { Counters } from '../counters.ts';
+import type { Destination } from '../destination.ts';
+import { Batcher } from './batcher.ts';
+import { Delivery } from './delivery.ts';
+
+const DEFAULT_BATCH_BYTES = 2 ** 21;
+
+/** A sink that has time limits gives up on a call long before this. */
+const STUCK_MS = 15 * 60_000;
+
+/** The destination that encodes changes with a format and sends the messages to a sink. */
+export async function createMessageDestination(
+  config: Config,
+  { slot, readOnly, ...context }: FormatContext & { slot: string; readOnly: boolean },
+): Promise<Destination> {
+  const { type } = config.sink;
+  const { log } = context;
+  const topicPrefix = config.topic.prefix;
+  const traits = await traitsOf(type);
+  const format = await createFormat(config, { ...context, sink: traits });
+  const sink = await createSink(config, { log, streamId: `${topicPrefix}-${slot}`, topicPrefix, readOnly });
+  const delivery = new Delivery(sink, config.sink, log);
+  if (delivery.exactlyOnce && !config.postgresql.replicationslot.name) {
+    throw new HypertailError('Exactly-once delivery needs a slot that outlasts the process', {
+      remedy: 'Set postgresql.replicationslot.name.',
+    });
+  }
+  const batchBytes = (delivery.exactlyOnce ? traits.exactlyOnceBatchBytes : traits.batchBytes) ?? DEFAULT_BATCH_BYTES;
+  const counters = new Counters();
+  return {
+    get status() {
+      const { events, transactions, largestTransaction } = counters;
+      const isStuck = !traits.mayBlockForever && delivery.silentMs > STUCK_MS;
+      return { sink: { type, ...delivery.counts }, isStuck, events, transactions, largestTransaction };
+    },
+    open: (signal) => delivery.open(signal),
+    validate: (tables) => format.validate(tables),
+    resume: (signal) => delivery.resume(signal),
+    createWriter: (options) => new Batcher({ ...options, format, delivery, counters, batchBytes }),
+    onLatency(listener) {
+      delivery.onLatency = listener;
+    },
+    close: () => delivery.close(),
+  };
+}

@@ -1,0 +1,79 @@
+import type { Change } from '../change/change.ts';
+import type { PgType, Table } from '../change/table.ts';
+import type { TableRules } from '../change/table-rules.ts';
+import type { Config } from '../config/schema.ts';
+import { compileFilters, type Filters } from '../filter/filters.ts';
+import type { Logger } from '../logger.ts';
+import { type KeptColumn, RowCopier } from './columns.ts';
+import { Rules } from './rules.ts';
+
+const TEXT: PgType = { kind: 'base', oid: 25, schema: 'pg_catalog', name: 'text' };
+
+interface Projection {
+  /** The table as a destination sees it, which is the source's own object when nothing is hidden. */
+  table: Table;
+  kept: readonly KeptColumn[];
+  rules: TableRules;
+}
+
+/** Applies `sink.rules` to tables and changes, and compiles `sink.filters`. Throws when either is wrong. */
+export class Transform {
+  /** False when no rule hides a column, so that `apply` need not be called. */
+  readonly hidesColumns: boolean;
+  readonly #rules: Rules;
+  readonly #filters: Filters;
+  readonly #log: Logger;
+  /** Keyed by the source's table, and also by the one that a destination sees. */
+  readonly #projections = new WeakMap<Table, Projection>();
+  readonly #copier = new RowCopier();
+
+  constructor({ rules, filters }: Config['sink'], log: Logger) {
+    this.hidesColumns = Object.values(rules).some(({ exclude, mask, hash }) => [exclude, mask, hash].flat().length > 0);
+    this.#rules = new Rules(rules);
+    this.#filters = compileFilters(filters, log);
+    this.#log = log;
+  }
+
+  /** Throws when the rules do not fit the tables, or when `validate` refuses what they make of them. */
+  validate(tables: readonly Table[], validate: (shown: readonly Table[]) => void): void {
+    validate(tables.map((table) => this.#projectionOf(table).table));
+    for (const path of this.#rules.unused(tables)) this.#log.warn(`${path} matches none of the streamed tables`);
+  }
+
+  readonly rulesOf = (table: Table): TableRules => this.#projectionOf(table).rules;
+
+  /** Gives the change without its hidden values, or the same object if its table hides none. */
+  apply(change: Change): Change {
+    if (!('table' in change)) return change;
+    const { table, kept, rules } = this.#projectionOf(change.table);
+    if (table === change.table) return change;
+    if ('after' in change) {
+      const before = change.before && this.#copier.copy(change.before, kept);
+      return { ...change, table, before, after: change.after && this.#copier.copy(change.after, kept) };
+    }
+    // A chunk's range would reveal the values of its column.
+    if ('range' in change && change.range && rules.hidden?.has(change.range.column)) {
+      return { ...change, table, range: null };
+    }
+    return { ...change, table };
+  }
+
+  #projectionOf(source: Table): Projection {
+    return this.#projections.get(source) ?? this.#project(source);
+  }
+
+  #project(source: Table): Projection {
+    const { concealers, ...rules } = this.#rules.forTable(source);
+    const kept = source.columns
+      .map((column, position) => ({ column, position, conceal: concealers.get(column.name) }))
+      .filter(({ column }) => rules.hidden.get(column.name) !== 'exclude');
+    // A type's labels and a default can reveal values too, so a masked or hashed column is plain text.
+    const columns = kept.map(({ column, conceal }) =>
+      conceal ? { ...column, type: TEXT, typmod: -1, defaultExpression: null } : column,
+    );
+    const table = rules.hidden.size > 0 ? { ...source, columns } : source;
+    const projection = { table, kept, rules: { ...rules, filter: this.#filters.forTable(source) } };
+    this.#projections.set(source, projection).set(table, projection);
+    return projection;
+  }
+}
