@@ -29,6 +29,8 @@ function checkRule(rule: Rule): void {
 }
 
 function requireColumns(table: Table, rule: Rule, list: 'key' | Treatment): void {
+  // The resync of a table that no longer exists has no columns, and so nothing to hide.
+  if (table.columns.length === 0) return;
   const missing = rule[list].find((name) => !table.columns.some((column) => column.name === name));
   if (missing === undefined) return;
   const relax = list === 'key' ? '' : ` If not every table has the column, set ${rule.path}.strict to false.`;

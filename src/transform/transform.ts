@@ -2,9 +2,9 @@ import type { Change } from '../change/change.ts';
 import type { PgType, Table } from '../change/table.ts';
 import type { TableRules } from '../change/table-rules.ts';
 import type { Config } from '../config/schema.ts';
-import { compileFilters, type Filters } from '../filter/filters.ts';
 import type { Logger } from '../logger.ts';
 import { type KeptColumn, RowCopier } from './columns.ts';
+import { compileFilters, type Filters } from './filter/filters.ts';
 import { Rules } from './rules.ts';
 
 const TEXT: PgType = { kind: 'base', oid: 25, schema: 'pg_catalog', name: 'text' };
@@ -16,7 +16,10 @@ interface Projection {
   rules: TableRules;
 }
 
-/** Applies `sink.rules` to tables and changes, and compiles `sink.filters`. Throws when either is wrong. */
+/**
+ * Applies `sink.rules` to tables and changes. It also compiles `sink.filters`, but their conditions are written against
+ * an event's JSON, so a destination gets them through `rulesOf` and asks for each event. Throws when either is wrong.
+ */
 export class Transform {
   /** False when no rule hides a column, so that `apply` need not be called. */
   readonly hidesColumns: boolean;
@@ -51,7 +54,8 @@ export class Transform {
       const before = change.before && this.#copier.copy(change.before, kept);
       return { ...change, table, before, after: change.after && this.#copier.copy(change.after, kept) };
     }
-    // A chunk's range would reveal the values of its column.
+    // A range would reveal the values of its column. A resync without a range voids the whole table, so whoever
+    // repairs a table whose time column is hidden must copy all of it.
     if ('range' in change && change.range && rules.hidden?.has(change.range.column)) {
       return { ...change, table, range: null };
     }

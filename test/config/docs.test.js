@@ -3,7 +3,7 @@ import { expect, test } from 'vitest';
 import { allKeys, keyTree } from '../../src/config/keys.ts';
 import { withReference } from '../../src/config/reference.ts';
 import { configSchema } from '../../src/config/schema.ts';
-import { compileFilters } from '../../src/filter/filters.ts';
+import { compileFilters } from '../../src/transform/filter/filters.ts';
 import { load } from './support.js';
 
 const read = (path) => readFileSync(new URL(`../../${path}`, import.meta.url), 'utf8');

@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { MAX_LENGTH, MAX_NESTING, MAX_OPERATORS } from '../../src/filter/parser.ts';
+import { MAX_LENGTH, MAX_NESTING, MAX_OPERATORS } from '../../src/transform/filter/parser.ts';
 import { refusal } from '../config/support.js';
 import { verdict } from './support.js';
 

@@ -1,8 +1,8 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { HypertailError } from '../../src/errors.ts';
-import { FUNCTIONS, LOOPS } from '../../src/filter/functions.ts';
-import { parseExactly } from '../../src/filter/json.ts';
+import { FUNCTIONS, LOOPS } from '../../src/transform/filter/functions.ts';
+import { parseExactly } from '../../src/transform/filter/json.ts';
 import { verdict } from './support.js';
 
 const seeded = (numRuns) => ({ seed: 1, numRuns });

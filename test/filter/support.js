@@ -1,5 +1,5 @@
-import { compileFilters } from '../../src/filter/filters.ts';
 import { silentLogger } from '../../src/logger.ts';
+import { compileFilters } from '../../src/transform/filter/filters.ts';
 
 export const TABLE = { schema: 'public', name: 'metrics' };
 

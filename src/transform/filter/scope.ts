@@ -1,4 +1,4 @@
-import type { FilterInput } from '../change/table-rules.ts';
+import type { FilterInput } from '../../change/table-rules.ts';
 import { mayBeRounded, parseExactly } from './json.ts';
 import { EvaluationError, member, type Value } from './values.ts';
 

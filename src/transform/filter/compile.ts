@@ -1,4 +1,4 @@
-import { nearMiss } from '../config/spelling.ts';
+import { nearMiss } from '../../config/spelling.ts';
 import { FUNCTIONS, LOOPS } from './functions.ts';
 import { add, matcher, OPERATORS, type Operator, subtract } from './operators.ts';
 import { type Expression, parse } from './parser.ts';

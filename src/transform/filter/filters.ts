@@ -1,9 +1,9 @@
-import { displayName, type QualifiedName } from '../change/table.ts';
-import type { FilterInput } from '../change/table-rules.ts';
-import { TableSelector } from '../config/patterns.ts';
-import type { Config } from '../config/schema.ts';
-import { HypertailError } from '../errors.ts';
-import { type Logger, silentLogger } from '../logger.ts';
+import { displayName, type QualifiedName } from '../../change/table.ts';
+import type { FilterInput } from '../../change/table-rules.ts';
+import { TableSelector } from '../../config/patterns.ts';
+import type { Config } from '../../config/schema.ts';
+import { HypertailError } from '../../errors.ts';
+import { type Logger, silentLogger } from '../../logger.ts';
 import { compileCondition } from './compile.ts';
 import { Scope } from './scope.ts';
 import { ConditionError } from './tokens.ts';
