@@ -3,7 +3,7 @@ import { describeGap, gapsOf, leftOut, levelOf, setupWarnings } from '../capture
 import { checkPublications } from '../capture/publications/create.ts';
 import { batchSupportOf } from '../capture/publications/plan.ts';
 import { CatalogPoller, type CatalogView, readView } from '../capture/publications/poller.ts';
-import { requireRestrictionsHold } from '../capture/publications/restrictions.ts';
+import { requireRestrictionsHold } from '../capture/publications/restriction-check.ts';
 import { Shapes } from '../catalog/shapes.ts';
 import { displayName } from '../change/table.ts';
 import { createDestination } from '../destination/index.ts';

@@ -5,7 +5,7 @@ import { catalogSql, waitForOlderWriters } from '../capture/publications/create.
 import { CatalogPoller, readView } from '../capture/publications/poller.ts';
 import { readPool, reads } from '../capture/publications/pool.ts';
 import { Publisher } from '../capture/publications/publisher.ts';
-import { requireRestrictionsHold } from '../capture/publications/restrictions.ts';
+import { requireRestrictionsHold } from '../capture/publications/restriction-check.ts';
 import { retriedSql, type Script, type SetupChoices, setupScript } from '../capture/publications/setup/script.ts';
 import { LateRelations } from '../capture/snapshot/late.ts';
 import { displayName } from '../change/table.ts';

@@ -3,7 +3,7 @@ import { findPublications } from '../capture/publications/create.ts';
 import { readView } from '../capture/publications/poller.ts';
 import { type PoolPublication, readPool, withPool } from '../capture/publications/pool.ts';
 import { readingFrom } from '../capture/publications/reading.ts';
-import { requireRestrictionsHold } from '../capture/publications/restrictions.ts';
+import { requireRestrictionsHold } from '../capture/publications/restriction-check.ts';
 import { tasksAtStart } from '../capture/snapshot/queue.ts';
 import { mayBeChunkTable, pastExtensionUpdate, withChunkTable } from '../catalog/extension-update.ts';
 import { formatLsn, parseLsn } from '../change/lsn.ts';

@@ -1,22 +1,9 @@
 /** Says why a table has no usable replica identity, and how this server lets it get one. */
 
+import { identityFrom, mayAddKey, maySetIdentity, setupMaySetFull } from '../../catalog/identity.ts';
 import type { LiveTable } from '../../catalog/inventory.ts';
-import { type Server, timescaleFrom } from '../../catalog/server.ts';
+import type { Server } from '../../catalog/server.ts';
 import { qualified } from '../../postgres/sql.ts';
-
-/** The minor version of TimescaleDB from which this hypertable's replica identity can be set. */
-const identityFrom = ({ hypertable }: LiveTable) => (hypertable?.compressible ? 16 : 12);
-
-const maySetIdentity = (table: LiveTable, server: Server) =>
-  !table.hypertable || timescaleFrom(server, identityFrom(table));
-
-/** An aggregate takes no constraint, and before TimescaleDB 2.20 nor does a hypertable with compression. */
-export const mayAddKey = ({ kind, hypertable }: LiveTable, server: Server): boolean =>
-  kind !== 'aggregate' && (!hypertable?.compressible || timescaleFrom(server, 20));
-
-/** A later partition would not inherit FULL, and `teardown` could not give an identity index back. */
-export const setupMaySetFull = (table: LiveTable, server: Server): boolean =>
-  maySetIdentity(table, server) && !table.partitions && !table.hasVirtualColumn && !table.hasIdentityIndex;
 
 function causeOf({ primaryKey, hasIdentityIndex, hasVirtualColumn, root }: LiveTable): string {
   if (root.replicaIdentity === 'f' && hasVirtualColumn)

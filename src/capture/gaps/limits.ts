@@ -1,5 +1,6 @@
 /** Says, from evidence, how well each table is captured and what would mend the rest. */
 
+import { mayAddKey } from '../../catalog/identity.ts';
 import type { LiveTable } from '../../catalog/inventory.ts';
 import { type Server, timescaleFrom, writesMarkers } from '../../catalog/server.ts';
 import { displayName } from '../../change/table.ts';
@@ -9,7 +10,7 @@ import type { Membership } from '../publications/membership.ts';
 import { mayPublishSchema } from '../publications/membership.ts';
 import type { BatchSupport } from '../publications/plan.ts';
 import type { CatalogView } from '../publications/poller.ts';
-import { mayAddKey, missingIdentity } from './identity.ts';
+import { missingIdentity } from './identity.ts';
 
 export type Level = 'complete' | 'converging';
 

@@ -19,7 +19,7 @@ import { type SharedState, streamOf } from '../../state/schema.ts';
 import type { StateStore } from '../../state/store.ts';
 import { Membership } from './membership.ts';
 import type { PublicationNames } from './names.ts';
-import { requireRestrictionsHold } from './restrictions.ts';
+import { requireRestrictionsHold } from './restriction-check.ts';
 
 export interface ViewOptions {
   database: RetryingDatabase;

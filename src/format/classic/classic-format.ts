@@ -161,9 +161,9 @@ export class ClassicFormat implements Format {
     const name = layouts.nameOf(change.table);
     const { key, opening } = resyncJson(name, change);
     const target = { topic: layouts.topics.resyncs, label: displayName(change.table), filter: undefined };
-    const output = this.#route(target, RESYNC_KEY, RESYNC_VALUE);
+    const route = this.#route(target, RESYNC_KEY, RESYNC_VALUE);
     out.json.text(opening);
-    send(output, change.id, key, this.#finish(out.json, this.#source(name), change), out);
+    send(route, change.id, key, this.#finish(out.json, this.#source(name), change), out);
   }
 
   #message(change: MessageChange, out: Output): void {

@@ -1,5 +1,6 @@
 /** The one-time SQL for the complete level. It picks the lightest means that the server has. */
 
+import { setupMaySetFull } from '../../../catalog/identity.ts';
 import type { LiveTable } from '../../../catalog/inventory.ts';
 import { LOCK_TIMEOUT_MS } from '../../../postgres/side-channel.ts';
 import { doBlock, identifier, literal, type Queryable, qualified, rows } from '../../../postgres/sql.ts';
@@ -11,7 +12,6 @@ import {
   SETUP_VERSION,
   type SetupRecord,
 } from '../../../state/setup-record.ts';
-import { setupMaySetFull } from '../../gaps/identity.ts';
 import { basicPublications, createSql, findPublications, ownerSql } from '../create.ts';
 import { CHUNK_SCHEMA, mayPublishSchema, publishesSchemas } from '../membership.ts';
 import { managedNames, POOL_SIZE, triggerName } from '../names.ts';
