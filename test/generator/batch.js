@@ -58,11 +58,12 @@ async function playAll(players, streamer, url) {
   await note(`${level === 'setup' ? 'setup --apply, ' : ''}start with a snapshot, catch up`);
   await each((player) => (level === 'setup' || player.sequence.table.late) && player.session.open(url));
 
+  const timing = seeded(seed, 'kill');
   const events = {
     'catch up': () => streamer.catchUp(),
     start: () => streamer.start(),
     stop: () => streamer.stop(),
-    kill: () => sleep(seeded(seed, 'kill').between(0, 1200)).then(() => streamer.kill()),
+    kill: () => sleep(timing.between(0, 1200)).then(() => streamer.kill()),
   };
   for (const [phase, event] of TIMELINE.entries()) {
     await each((player) => player.play(phase));

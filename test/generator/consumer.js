@@ -74,17 +74,17 @@ class Replica {
     if (!after || this.#isVoid(after, position)) return;
     const taken = key ? this.held.findIndex(({ row }) => matches(row, key)) : -1;
     // The one repeat with a new id that is promised: a copy that a crash cut short starts again, and the key tells.
-    if (taken >= 0 && this.held[taken].isBeforeKill && isCopied(event) && !event.isBeforeKill)
-      this.held.splice(taken, 1);
+    const kill = this.held[taken]?.beforeKill;
+    if (kill && isCopied(event) && event.beforeKill !== kill) this.held.splice(taken, 1);
     else if (taken >= 0) this.strays.push({ row: after, position, problem: `"${op}" under a key that is held` });
-    this.held.push({ row: after, position, isBeforeKill: event.isBeforeKill });
+    this.held.push({ row: after, position, beforeKill: event.beforeKill });
   }
 }
 
 /**
  * Replays events into a replica for each table name, and drops those that come again. A resync either clears its
  * range on arrival or, with `byPosition`, voids events by their positions. Hypertail promises that both work.
- * An event has `isBeforeKill` if Hypertail was killed before it next caught up.
+ * If Hypertail was killed after an event and before it next caught up, `beforeKill` is a number for that kill.
  */
 export function consume(events, { byPosition }) {
   const replicas = new Map();

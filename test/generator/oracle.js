@@ -1,11 +1,12 @@
 import { consume, isInRange, normalize } from './consumer.js';
 import { OPERATIONS } from './operations/index.js';
+import { HYPERTABLES } from './operations/operation.js';
 
 /** Standing limits under which nothing of a table is captured. */
 const CAPTURES_NOTHING = ['unlogged', 'not_owner'];
 
 /** The kinds of gap that a kill may leave in any sequence, because it cut a copy short. */
-const AFTER_KILL = /interrupted/;
+const AFTER_KILL = /^(copy_interrupted|interrupted_copy)$/;
 
 const show = (row) => JSON.stringify({ ...row, ts: new Date(row.ts).toJSON() });
 
@@ -24,10 +25,19 @@ function differences(held, { columns, rows } = { columns: ['ts', 'dev', 'id', 'v
     .map(({ row, surplus }) => ({ row, problem: `${Math.abs(surplus)} ${surplus > 0 ? 'too many' : 'missing'}` }));
 }
 
+/** A refused operation may have run some of its statements. */
+const operationsDone = ({ outcomes }) =>
+  outcomes.filter(({ outcome }) => outcome !== 'undone').map(({ step }) => OPERATIONS.get(step.name));
+
+/** Whether all that a sequence did to its hypertable concerns single chunks, so that a gap has to have a range. */
+const isPromisedNarrow = (player) =>
+  HYPERTABLES.includes(player.sequence.table.kind) &&
+  operationsDone(player).every(({ exact, narrow }) => exact || narrow);
+
 /** Whether Hypertail promises the right events, and so no gap, for all that a sequence did. */
-export function isPromisedExact({ sequence: { table, level }, outcomes }, { hasMarkers }) {
-  // A refused operation may have run some of its statements.
-  const done = outcomes.filter(({ outcome }) => outcome !== 'undone').map(({ step }) => OPERATIONS.get(step.name));
+function isPromisedExact(player, { hasMarkers }) {
+  const { table, level } = player.sequence;
+  const done = operationsDone(player);
   const did = (trait) => done.some((operation) => operation[trait]);
   const compresses =
     table.compressed || done.some(({ group, name }) => group === 'columnstore' || name.includes('compress'));
@@ -66,7 +76,8 @@ function isExcused(player, name, table, limits) {
  * - `unrepaired`: with repair on, a gap is left;
  * - `stray event`: the rows agree, but an event outside every gap contradicted those before it;
  * - `refused write`: after `setup`, a publication made a statement fail;
- * - `false alarm`: there is a gap although the right events are promised.
+ * - `false alarm`: there is a gap although the right events are promised;
+ * - `wide gap`: a gap covers a whole hypertable although only single chunks are in doubt.
  */
 export function judge(players, { events, reported, tables, server }) {
   const readings = [false, true].map((byPosition) => consume(events, { byPosition }));
@@ -88,12 +99,16 @@ export function judge(players, { events, reported, tables, server }) {
     const describe = ({ table, kind, range }) =>
       `${table}: gap ${kind} on ${range ? `${range.start} to ${range.end}` : 'all rows'}`;
     const isExact = !repair && isPromisedExact(player, server);
+    const endsSpare = operationsDone(player).some((operation) => operation.endsSpare);
+    const alarms = gaps.filter(({ kind, table }) => !AFTER_KILL.test(kind) && !(endsSpare && table.endsWith('.spare')));
+    const wide = alarms.filter(({ table, range }) => !range && table.endsWith('.m'));
     const findings = {
       divergence: outsideGaps(({ held }, table) => differences(held, table)),
       unrepaired: repair ? gaps.map(describe) : [],
       'stray event': outsideGaps(({ strays }) => strays),
       'refused write': refusedWrites(player),
-      'false alarm': isExact ? gaps.filter(({ kind }) => !AFTER_KILL.test(kind)).map(describe) : [],
+      'false alarm': isExact ? alarms.map(describe) : [],
+      'wide gap': isPromisedNarrow(player) ? wide.map(describe) : [],
     };
     const [failure = null, details = []] = Object.entries(findings).find(([, found]) => found.length > 0) ?? [];
     return {

@@ -7,13 +7,13 @@ const row = (day, val = 0) => ({ ts: at(day), dev: 1, id: 1, val });
 const days = (start, end) => ({ column: 'ts', start: at(start), end: at(end) });
 const hex = (position) => position.toString(16).toUpperCase().padStart(16, '0');
 
-function event(position, op, value, { keyed = false, copied = false, isBeforeKill } = {}) {
+function event(position, op, value, { keyed = false, copied = false, beforeKill } = {}) {
   const { ts, dev, id } = value.after ?? value.before ?? {};
   return {
     key: keyed ? { ts, dev, id } : null,
     headers: { 'hypertail-id': `${copied ? 'copy-' : ''}${hex(position)}-1` },
     value: { op, source: { schema: 's1', table: 'm' }, ...value },
-    isBeforeKill,
+    beforeKill,
   };
 }
 
@@ -76,17 +76,17 @@ describe('the multiset', () => {
         events: [insert(1, row(1), { keyed: true, ...first }), insert(2, row(1), { keyed: true, ...second })],
         rows: [row(1)],
       });
-    expect(after({ copied: true, isBeforeKill: true }, { copied: true })).toBeNull();
+    expect(after({ copied: true, beforeKill: 1 }, { copied: true })).toBeNull();
     expect(after({ copied: true }, { copied: true })).toBe('divergence');
-    expect(after({ copied: true, isBeforeKill: true }, {})).toBe('divergence');
-    expect(after({ copied: true, isBeforeKill: true }, { copied: true, isBeforeKill: true })).toBe('divergence');
+    expect(after({ copied: true, beforeKill: 1 }, {})).toBe('divergence');
+    expect(after({ copied: true, beforeKill: 1 }, { copied: true, beforeKill: 1 })).toBe('divergence');
   });
 });
 
 describe('with repair off', () => {
   test.each([
     ['on its range', gap(days(1, 2)), null],
-    ['on the whole table', gap(null), null],
+    ['on the whole table, for one chunk', gap(null), 'wide gap'],
     ['that ends where the row is', gap(days(0, 1)), 'divergence'],
     ['on a later range', gap(days(2, 3)), 'divergence'],
     ['on another table', gap(null, { table: 's1.other' }), 'divergence'],
@@ -98,6 +98,10 @@ describe('with repair off', () => {
   test('a gap is a false alarm where the right events are promised', () => {
     for (const did of ['insert', 'compression-policy', 'retention-policy', 'attach_chunk'])
       expect(failureOf({ did, reported: [gap(null)] })).toBe('false alarm');
+  });
+
+  test('a gap on the whole table covers every row', () => {
+    expect(failureOf({ did: 'rewrite-column', rows: [row(1), row(9)], reported: [gap(null)] })).toBeNull();
   });
 
   test('a missing replica identity excuses a table only if its rows were changed without one', () => {

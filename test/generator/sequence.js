@@ -4,10 +4,10 @@ import { HYPERTABLES } from './operations/operation.js';
 
 /**
  * What happens to the streamer after each phase of steps. All sequences of a batch share these events, and each
- * chooses at random which of its steps fall into which phase.
+ * chooses at random which of its steps fall into which phase. The second kill meets a backlog, or the copies that follow.
  */
-export const TIMELINE = ['catch up', 'stop', 'start', 'catch up', 'kill', 'start', 'catch up'];
-const FIRST_PHASES = [0, 0, 1, 1, 2, 2, 2, 3, 4, 5];
+export const TIMELINE = ['catch up', 'stop', 'start', 'catch up', 'kill', 'start', 'kill', 'start', 'catch up'];
+const FIRST_PHASES = [0, 0, 1, 1, 2, 2, 2, 3, 4, 4, 5, 5, 6];
 
 /** A prime above the number of operations, so that a few consecutive seeds feature operations of all groups. */
 const STRIDE = 1009;
@@ -66,15 +66,19 @@ function weighted(random, entries) {
 const isChosen = ({ name, group, onlyByName }, only) =>
   only?.includes(name) || (!onlyByName && (only?.includes(group) ?? true));
 
-const suits = ({ on, keys, changes }, { kind, key }) =>
-  on.includes(kind) && (keys?.includes(key) ?? true) && !(changes && key === 'none');
+const suits = ({ group, on, keys, changes }, { kind, key, compressible }) =>
+  on.includes(kind) &&
+  (keys?.includes(key) ?? true) &&
+  !(changes && key === 'none') &&
+  (compressible || group !== 'columnstore');
 
 /** The operations that suit a table, each with its weight under a theme. */
 function candidates(available, table, { shares, exactOnly }) {
   const suitable = available.filter(
     (one) => suits(one, table) && (!shares || (shares[one.group] && (one.exact || !exactOnly))),
   );
-  const total = (group) => suitable.reduce((sum, one) => sum + (one.group === group ? one.weight : 0), 0);
+  // The sum starts above 0, so that the only suitable operation of a group does not get the group's whole share.
+  const total = (group) => suitable.reduce((sum, one) => sum + (one.group === group ? one.weight : 0), 4);
   return suitable.map((one) => [one, shares ? (shares[one.group] * one.weight) / total(one.group) : one.weight]);
 }
 

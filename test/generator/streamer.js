@@ -72,7 +72,7 @@ export class Streamer {
 
   async kill() {
     await this.close();
-    for (const event of this.#process.lines.slice(this.#settled)) event.isBeforeKill = true;
+    for (const event of this.#process.lines.slice(this.#settled)) event.beforeKill = this.#processes.length;
   }
 
   close = () => this.#process?.kill();

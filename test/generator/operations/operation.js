@@ -52,6 +52,8 @@ export const storage = ({ table }) => `
  * - `on`, `keys`: the kinds of table and of key that it is drawn for. `weight`: how often.
  * - `prefers`: what the table is like in the sequences that feature it, because other tables often refuse it.
  * - `exact`: Hypertail promises the right events for it, without a gap.
+ * - `narrow`: it may give a gap, but only on the range of a hypertable's chunk.
+ * - `endsSpare`: the spare table becomes part of another, which may give a gap under the spare's own name.
  * - `changes`: it updates or deletes rows, so it is left out while the table has never had a replica identity.
  * - `full`: it needs the full edition. `alone`: it cannot be part of a longer transaction.
  * - `needs`: 'spare' or 'aggregate', a second relation that the sequence then starts with.

@@ -63,6 +63,7 @@ const STORAGE = operations(
     ),
     'cluster-on': (c) => [findIndex(c), ...alter('CLUSTER ON :index_name', 'SET WITHOUT CLUSTER')(c)],
     'owner-to': alter('OWNER TO CURRENT_USER'),
+    'set-without-oids': [{ weight: 0.3 }, alter('SET WITHOUT OIDS')],
     'rename-chunk': [{ on: CHUNKED }, onChunk('ALTER TABLE :chunk RENAME TO NEW')],
     'set-schema-chunk': [
       { on: CHUNKED },
@@ -73,7 +74,7 @@ const STORAGE = operations(
       around(['SET UNLOGGED'], deleteSome, ['SET LOGGED']),
     ],
     'set-unlogged-chunk': [
-      { exact: false, on: CHUNKED },
+      { exact: false, narrow: true, on: CHUNKED },
       (c) => [findChunk(c), 'ALTER TABLE :chunk SET UNLOGGED', insertSome(c), 'ALTER TABLE :chunk SET LOGGED'],
     ],
   },
@@ -128,7 +129,47 @@ const COLUMNS = operations(
       'RENAME CONSTRAINT NEW TO NEW_renamed',
       'DROP CONSTRAINT NEW_renamed',
     ),
+    'drop-domain': (c) => [
+      `CREATE DOMAIN ${c.staged} AS int`,
+      ...alter(`ADD NEW ${c.staged}`)(c),
+      `INSERT INTO ${c.table} (ts, dev, id, val, x${c.id}) SELECT *, 7 FROM (${rows(c.n, c.id)}) r`,
+      `DROP DOMAIN ${c.staged} CASCADE`,
+    ],
+    'rename-enum-value': [
+      { exact: false },
+      (c) => [
+        `CREATE TYPE ${c.staged} AS ENUM ('old')`,
+        ...alter(`ADD NEW ${c.staged}`)(c),
+        `INSERT INTO ${c.table} (ts, dev, id, val, x${c.id}) SELECT *, 'old' FROM (${rows(c.n, c.id)}) r`,
+        `ALTER TYPE ${c.staged} RENAME VALUE 'old' TO 'new'`,
+      ],
+    ],
+    'alter-constraint': (c) => [
+      `CREATE TABLE ${c.staged} AS SELECT generate_series(1, 30) AS dev`,
+      `ALTER TABLE ${c.staged} ADD UNIQUE (dev)`,
+      ...alter(
+        `ADD CONSTRAINT NEW FOREIGN KEY (dev) REFERENCES ${c.staged} (dev)`,
+        'ALTER CONSTRAINT NEW DEFERRABLE',
+        'DROP CONSTRAINT NEW',
+      )(c),
+    ],
     'disable-triggers': around(['DISABLE TRIGGER USER'], insertSome, ['ENABLE TRIGGER USER']),
+    'enable-trigger': (c) => [
+      `CREATE FUNCTION ${c.staged}() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN new.val = -1; RETURN new; END'`,
+      `CREATE TRIGGER x${c.id} BEFORE INSERT ON ${c.table} FOR EACH ROW EXECUTE FUNCTION ${c.staged}()`,
+      ...alter('DISABLE TRIGGER NEW', 'ENABLE REPLICA TRIGGER NEW', 'ENABLE ALWAYS TRIGGER NEW')(c),
+      insertSome(c),
+      `DROP FUNCTION ${c.staged} CASCADE`,
+    ],
+    'enable-rule': [
+      { on: ['plain', 'partitioned'] },
+      (c) => [
+        `CREATE RULE x${c.id} AS ON INSERT TO ${c.table} WHERE new.dev = 1 DO INSTEAD NOTHING`,
+        ...alter('DISABLE RULE NEW', 'ENABLE REPLICA RULE NEW', 'ENABLE ALWAYS RULE NEW', 'ENABLE RULE NEW')(c),
+        insertSome(c),
+        `DROP RULE x${c.id} ON ${c.table}`,
+      ],
+    ],
     'row-security': [
       { exact: false },
       around(['ENABLE ROW LEVEL SECURITY'], insertSome, [
@@ -146,6 +187,11 @@ const KEYS = operations(
   {
     'drop-key': [{ keys: KEYED }, dropKey],
     'add-key': [{ changes: false, keys: KEYLESS }, addKey],
+    'add-key-using-index': [
+      { changes: false, keys: KEYLESS, on: ['plain'] },
+      (c) => [uniqueIdentity(c)[0], ...alter('ADD PRIMARY KEY USING INDEX NEW')(c)],
+    ],
+    'add-unique': [{ changes: false, exact: true }, alter(`ADD CONSTRAINT NEW UNIQUE ${KEY}`, 'DROP CONSTRAINT NEW')],
     'write-without-key': [{ weight: 2, keys: KEYED }, writeWithoutKey],
     'write-without-key-atomically': [{ weight: 2, keys: KEYED, alone: true }, atomically(writeWithoutKey)],
     'deferrable-key': [
@@ -203,8 +249,18 @@ const TABLES = operations(
     'truncate-and-refill': [{ exact: true }, (c) => [`TRUNCATE ${c.table}`, insertSome(c)]],
     'truncate-only': [{ prefers: { kind: 'plain' } }, (c) => `TRUNCATE ONLY ${c.table}`],
     'truncate-two': [{ exact: true, needs: 'spare' }, (c) => `TRUNCATE ${c.table}, ${c.spare}`],
-    'truncate-chunk': [{ on: CHUNKED, weight: 3 }, onChunk('TRUNCATE :chunk')],
-    'drop-table-chunk': [{ on: CHUNKED, weight: 3 }, onChunk('DROP TABLE :chunk')],
+    'truncate-cascade': [
+      { exact: true },
+      (c) => [
+        `CREATE TABLE ${c.staged} AS SELECT generate_series(1, 30) AS dev`,
+        `ALTER TABLE ${c.staged} ADD PRIMARY KEY (dev)`,
+        ...alter(`ADD FOREIGN KEY (dev) REFERENCES ${c.staged}`)(c),
+        `TRUNCATE ${c.staged} CASCADE`,
+        `DROP TABLE ${c.staged} CASCADE`,
+      ],
+    ],
+    'truncate-chunk': [{ narrow: true, on: CHUNKED, weight: 3 }, onChunk('TRUNCATE :chunk')],
+    'drop-table-chunk': [{ narrow: true, on: CHUNKED, weight: 3 }, onChunk('DROP TABLE :chunk')],
     'drop-table': [{ weight: 0.5 }, (c) => `DROP TABLE ${c.table} CASCADE`],
     'drop-and-create': (c) => [`DROP TABLE ${c.table} CASCADE`, ...recreate(c)],
     'drop-schema': [
@@ -237,6 +293,14 @@ const TABLES = operations(
       ],
     ],
     'new-table': [{ exact: true }, (c) => [...createTable(c, c.fresh), insert(c.fresh, rows(c.n, c.id))]],
+    'new-unlogged-table': [
+      { exact: true },
+      (c) => [
+        `CREATE UNLOGGED TABLE ${c.fresh} (LIKE ${c.table} INCLUDING ALL)`,
+        insert(c.fresh, rows(c.n, c.id)),
+        `ALTER TABLE ${c.fresh} SET LOGGED`,
+      ],
+    ],
     'create-table-as': [{ exact: true }, (c) => `CREATE TABLE ${c.fresh} AS SELECT ts, dev, id, val FROM ${c.table}`],
     inherit: [
       { on: ['plain'], needs: 'spare', changes: true },
@@ -286,7 +350,7 @@ const PARTITIONS = operations(
       (c) => [...stagedTable(c), `ALTER TABLE ${c.table} ATTACH PARTITION ${c.staged} ${bounds(c.freeDay)}`],
     ],
     'attach-partition-streamed': [
-      { needs: 'spare' },
+      { exact: true, endsSpare: true, needs: 'spare' },
       (c) => `ALTER TABLE ${c.table} ATTACH PARTITION ${c.spare} ${bounds(SPARE_DAY)}`,
     ],
     'detach-partition': detach(''),

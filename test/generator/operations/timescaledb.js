@@ -1,5 +1,6 @@
 // The functions and procedures of TimescaleDB's sql folder that touch rows or chunks.
 import {
+  COLUMNS,
   compression,
   day,
   dayText,
@@ -75,6 +76,15 @@ const COLUMNSTORE = operations(
     recompress_chunk_segmentwise: onPartial("SELECT INTERNAL.recompress_chunk_segmentwise(:'chunk')"),
     'recompress-whole': (c) => withSetting('enable_segmentwise_recompression', 'off', onPartial(RECOMPRESS)(c)),
     'compress-by-delete': (c) => withSetting('compress_truncate_behaviour', 'truncate_disabled', compress(c)),
+    'compress-then-delete': (c) => withSetting('enable_delete_after_compression', 'on', compress(c)),
+    'recompress-exclusively': (c) =>
+      withSetting('enable_exclusive_locking_recompression', 'on', onPartial(RECOMPRESS)(c)),
+    'recompress-not-in-memory': (c) =>
+      withSetting('enable_in_memory_recompression', 'off', [
+        ...compress(c),
+        "SELECT compress_chunk(:'chunk', recompress => true)",
+      ]),
+    move_to_columnstore: [{ weight: 0.3 }, onPartial("SELECT INTERNAL.move_to_columnstore(:'chunk', true)")],
     'compress-and-merge': [
       { alone: true },
       (c) => [`ALTER TABLE ${c.table} SET (timescaledb.compress_chunk_time_interval = '2 days')`, compressAll(c.table)],
@@ -93,6 +103,10 @@ const COLUMNSTORE = operations(
     'direct-compress-copy': [
       { weight: 3, watch: null, keys: KEYLESS },
       (c) => withSetting('enable_direct_compress_copy', 'on', [findCompressible(c), copy(c, 12)]),
+    ],
+    'direct-compress-sorted': [
+      { watch: null, keys: KEYLESS },
+      (c) => withSetting('enable_direct_compress_insert_client_sorted', 'on', directInsert(c)),
     ],
     'direct-compress-option': [
       { watch: null, keys: KEYLESS },
@@ -120,6 +134,25 @@ const COLUMNSTORE = operations(
     'compression-policy-late-rows': [
       { weight: 3, alone: true },
       (c) => [...compress(c), insertSome(c), ...compressionPolicy(c.table)],
+    ],
+    'columnstore-policy': [
+      { alone: true },
+      (c) => [
+        `CALL add_columnstore_policy('${c.table}', created_before => interval '0')`,
+        ...runPolicy(
+          `(SELECT max(job_id) FROM timescaledb_information.jobs WHERE hypertable_schema = '${c.schema}' AND hypertable_name = '${c.name}')`,
+        ),
+      ],
+    ],
+    policy_recompression: [
+      { alone: true },
+      (c) => [
+        ...compress(c),
+        insertSome(c),
+        find(`SELECT jsonb_build_object('hypertable_id', id, 'recompress_after', '1 day')::text AS config
+          FROM _timescaledb_catalog.hypertable WHERE schema_name = '${c.schema}' AND table_name = '${c.name}'`),
+        `CALL ${c.internal}.policy_recompression(0, :'config')`,
+      ],
     ],
     'compaction-policy': [
       { alone: true, keys: KEYLESS },
@@ -181,12 +214,12 @@ const CHUNKS = operations(
       (c) => [...stagedTable(c), `CALL attach_chunk('${c.table}', '${c.staged}', ${slices(c, c.freeDay)})`],
     ],
     'attach_chunk-streamed': [
-      { exact: false, needs: 'spare' },
+      { endsSpare: true, needs: 'spare' },
       (c) => `CALL attach_chunk('${c.table}', '${c.spare}', ${slices(c, SPARE_DAY)})`,
     ],
-    detach_chunk: [{ exact: false, weight: 2 }, onChunk("CALL detach_chunk(:'chunk')")],
+    detach_chunk: [{ exact: false, narrow: true, weight: 2 }, onChunk("CALL detach_chunk(:'chunk')")],
     'detach-change-attach': [
-      { exact: false },
+      { exact: false, narrow: true },
       (c) => [
         find(
           `SELECT c AS chunk FROM show_chunks('${c.table}', newer_than => ${day(c.n)}, older_than => ${day(c.n + 1)}) c LIMIT 1`,
@@ -216,14 +249,19 @@ const CHUNKS = operations(
     attach_tablespace: (c) => [
       `SELECT attach_tablespace('elsewhere', '${c.table}', true)`,
       insert(c.table, rows(4, c.id)),
-      `SELECT detach_tablespaces('${c.table}')`,
+      c.pick([`SELECT detach_tablespaces('${c.table}')`, `SELECT detach_tablespace('elsewhere', '${c.table}')`]),
     ],
     enable_chunk_skipping: [
       { full: true },
-      (c) => withSetting('enable_chunk_skipping', 'on', [`SELECT enable_chunk_skipping('${c.table}', 'id')`]),
+      (c) =>
+        withSetting('enable_chunk_skipping', 'on', [
+          `SELECT enable_chunk_skipping('${c.table}', 'id')`,
+          insertSome(c),
+          `SELECT disable_chunk_skipping('${c.table}', 'id')`,
+        ]),
     ],
     create_hypertable: [
-      { on: ['plain'], exact: false, weight: 2, prefers: { late: true } },
+      { on: ['plain'], weight: 2, prefers: { late: true } },
       (c) =>
         `SELECT create_hypertable('${c.table}', 'ts', chunk_time_interval => interval '1 day', migrate_data => true)`,
     ],
@@ -237,8 +275,22 @@ const CHUNKS = operations(
         'COMMIT',
       ],
     ],
+    'new-hypertable-elsewhere': (c) => [
+      `CREATE TABLE ${c.fresh} (LIKE ${c.table} INCLUDING ALL)`,
+      `SELECT create_hypertable('${c.fresh}', 'ts', associated_schema_name => '${c.pick([c.hidden, c.other])}')`,
+      insert(c.fresh, rows(c.n, c.id)),
+    ],
+    'new-chunk-without-triggers': (c) =>
+      withSetting('enable_event_triggers', 'off', [insert(c.table, rows(c.freeDay, c.id))]),
+    'new-chunk-auto-published': (c) =>
+      withSetting('enable_chunk_auto_publication', 'on', [insert(c.table, rows(c.freeDay, c.id))]),
+    'new-chunk-as-replica': (c) => [
+      'SET session_replication_role = replica',
+      insert(c.table, rows(c.freeDay, c.id)),
+      'RESET session_replication_role',
+    ],
     'new-hypertable-with': (c) => [
-      `CREATE TABLE ${c.fresh} (LIKE ${c.table}) WITH (tsdb.hypertable, tsdb.partition_column = 'ts')`,
+      `CREATE TABLE ${c.fresh} (${COLUMNS}) WITH (tsdb.hypertable, tsdb.partition_column = 'ts')`,
       insert(c.fresh, rows(c.n, c.id)),
     ],
   },
