@@ -22,6 +22,7 @@ const OPTIONS = {
   level: { help: 'one level for all, which the seed decides otherwise', choices: ['owner', 'setup'] },
   repair: { help: 'one setting for all, which the seed decides otherwise', choices: ['off', 'on'] },
   only: { help: `only these operations, or groups of them: ${GROUPS.join(', ')}`, many: true },
+  without: { help: 'leave out these operations or groups', many: true },
   'no-shrink': { help: 'report failures as they are', kind: 'flag' },
   'shrink-seconds': { help: 'start no round of shrinking after so long', kind: 'count', default: 120 },
   batch: { help: 'how many sequences share a database and a streamer', kind: 'count', default: 80 },
@@ -40,9 +41,11 @@ function seedsOf({ seeds, seed, count }) {
 
 function readOptions() {
   const options = parseOptions('Usage: npm run generate -- [options]', OPTIONS);
-  const unknown = options.only?.find((name) => !OPERATIONS.has(name) && !GROUPS.includes(name));
-  if (unknown !== undefined)
-    throw new Error(`--only has no "${unknown}". Use ${[...GROUPS, ...OPERATIONS.keys()].join(', ')}.`);
+  for (const flag of ['only', 'without']) {
+    const unknown = options[flag]?.find((name) => !OPERATIONS.has(name) && !GROUPS.includes(name));
+    if (unknown !== undefined)
+      throw new Error(`--${flag} has no "${unknown}". Use ${[...GROUPS, ...OPERATIONS.keys()].join(', ')}.`);
+  }
   const zero = ['count', 'batch', 'jobs'].find((name) => options[name] === 0);
   if (zero) throw new Error(`--${zero} has to be at least 1.`);
   if (options.bin) process.env.TEST_TIMESCALE_FULL_BIN = options.bin;

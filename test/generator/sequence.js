@@ -63,8 +63,10 @@ function weighted(random, entries) {
   })[0];
 }
 
-const isChosen = ({ name, group, onlyByName }, only) =>
-  only?.includes(name) || (!onlyByName && (only?.includes(group) ?? true));
+const isChosen = ({ name, group, onlyByName }, { only, without = [] }) =>
+  !without.includes(name) &&
+  !without.includes(group) &&
+  (only?.includes(name) || (!onlyByName && (only?.includes(group) ?? true)));
 
 const suits = ({ group, on, keys, changes }, { kind, key, compressible }) =>
   on.includes(kind) &&
@@ -118,8 +120,9 @@ function drawTheme(random, featured, table) {
 export function generate(seed, options) {
   const random = seeded(seed, 'sequence');
   const { isFull, only } = options;
-  const available = [...OPERATIONS.values()].filter((one) => (isFull || !one.full) && isChosen(one, only));
-  if (available.length === 0) throw new Error('All of the chosen operations need the full edition.');
+  const available = [...OPERATIONS.values()].filter((one) => (isFull || !one.full) && isChosen(one, options));
+  if (available.length === 0)
+    throw new Error('No operation is left. Choose others with --only and --without, or use the full edition.');
   // Consecutive seeds feature each operation in turn, so that a long run tries the rare ones too.
   const featured = available[(seed * STRIDE) % available.length];
   const table = drawTable(random, featured, isFull);
