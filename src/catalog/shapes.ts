@@ -3,6 +3,7 @@ import type { Tuple, Value } from '../change/tuple.ts';
 import type { RelationMessage, WireColumn } from '../postgres/pgoutput.ts';
 import { one, type Queryable } from '../postgres/sql.ts';
 import { Visibility } from '../postgres/visibility.ts';
+import { AlterableTypes, isAlterable } from './alterable-types.ts';
 import type { CachedTable } from './cache.ts';
 import { KEY_IS_STREAMED_SQL } from './inventory.ts';
 import type { Server } from './server.ts';
@@ -56,16 +57,19 @@ type Written = Pick<RelationMessage, 'identity' | 'columns'>;
 
 /** A table's columns as they were written, and what a row must fit for the rest of the description to hold. */
 export class Shape {
-  readonly #parts: Omit<Table, 'schema' | 'name' | 'kind' | 'materialization'>;
+  readonly parts: Omit<Table, 'schema' | 'name' | 'kind' | 'materialization'>;
   readonly #tables = new Map<string, Table>();
   readonly #required: number[];
   readonly #enums: [number, Set<string>][];
   /** Where a tuple has the time dimension; -1 when that is not known. */
   readonly timeIndex: number;
+  /** A column's type can change unannounced, so the shape holds for one transaction only. */
+  readonly isAlterable: boolean;
 
   constructor(parts: Omit<Table, 'schema' | 'name' | 'kind' | 'materialization'>) {
     const { columns, dimensions } = parts;
-    this.#parts = parts;
+    this.parts = parts;
+    this.isAlterable = columns.some(({ type }) => isAlterable(type));
     this.#required = columns.flatMap(({ nullable }, index) => (nullable ? [] : [index]));
     this.#enums = columns.flatMap(({ type }, index) => (type.kind === 'enum' ? [[index, new Set(type.labels)]] : []));
     this.timeIndex = columns.findIndex(({ name }) => name === dimensions[0]);
@@ -84,7 +88,7 @@ export class Shape {
   named({ kind, materialization }: CachedTable, { schema, name }: QualifiedName): Table {
     const head = { schema, name, kind, materialization };
     const key = JSON.stringify(head);
-    const table = this.#tables.get(key) ?? { ...head, ...this.#parts };
+    const table = this.#tables.get(key) ?? { ...head, ...this.parts };
     this.#tables.set(key, table);
     return table;
   }
@@ -104,11 +108,13 @@ const SHAPES_KEPT = 8;
 export class Shapes {
   readonly #db: Queryable;
   readonly #generated: string[];
+  readonly #alterable: AlterableTypes;
   readonly #looked = new WeakMap<CachedTable, Looked>();
   readonly #interned = new WeakMap<CachedTable, Map<string, Shape>>();
 
   constructor(db: Queryable, server: Server) {
     this.#db = db;
+    this.#alterable = new AlterableTypes(db);
     this.#generated = server.version >= 180_000 ? ['', 's'] : [''];
   }
 
@@ -124,6 +130,18 @@ export class Shapes {
     const shape = (!misfit && looked.shapes.get(key)) || (await this.#build(this.#db, source, looked, written, misfit));
     if (!misfit) looked.shapes.set(key, shape);
     return shape;
+  }
+
+  /** The shape with its composites and enums as they were for `xid`. */
+  async retyped(source: CachedTable, shape: Shape, xid: number): Promise<Shape> {
+    if (!shape.isAlterable) return shape;
+    const columns: Column[] = [];
+    for (const column of shape.parts.columns) {
+      columns.push(
+        isAlterable(column.type) ? { ...column, type: await this.#alterable.asOf(column.type, xid) } : column,
+      );
+    }
+    return this.#intern(source, { ...shape.parts, columns });
   }
 
   /** The shape that a SELECT on this connection sees, without the columns that a publication hides. */

@@ -12,7 +12,13 @@ export type PgType =
   | (Named & { kind: 'domain'; base: PgType; typmod: number })
   | (Named & { kind: 'array'; element: PgType; delimiter: string })
   | (Named & { kind: 'range' | 'multirange'; subtype: PgType })
-  | (Named & { kind: 'composite'; attributes: readonly Attribute[] });
+  | (Named & { kind: 'composite'; attributes: readonly Attribute[]; layouts?: readonly RecordLayout[] });
+
+/**
+ * The attributes that a value may have been printed with. A composite lists these only when it was altered around or
+ * after the time of the row. Null stands for a dropped attribute whose name and type are not known.
+ */
+export type RecordLayout = readonly (Attribute | null)[];
 
 export interface Attribute {
   name: string;

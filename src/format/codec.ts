@@ -4,9 +4,14 @@ import type { Tuple } from '../change/tuple.ts';
 import { quote } from './json.ts';
 import { copyBoolean, copyString, copyVerbatim, type Shortcut } from './shortcuts.ts';
 import { parseHstore } from './text/containers.ts';
+import { checkedInteger } from './text/numbers.ts';
 import { infinitySign } from './text/temporal.ts';
 
-/** From PostgreSQL's text for a value to JSON text. Throws when the field's type cannot hold the value. */
+/**
+ * From PostgreSQL's text for a value to JSON text. Throws a `RangeError` when the field's type cannot hold the value.
+ * A text inside a composite may be of another type, and then gives a `SyntaxError` or at least valid JSON. A shortcut
+ * checks nothing, since it is only given a whole column, whose type comes with the row.
+ */
 export type Encode = ((text: string) => string) & { readonly shortcut?: Shortcut };
 
 /** The shortcut goes with the function, so an encoder that is built on this one does not inherit it. */
@@ -33,11 +38,14 @@ export function underlying(type: PgType, typmod: number): { type: PgType; typmod
 /** A built-in type's name, or `extension.NAME`: an extension's types can be in any schema. */
 export const lookupName = ({ schema, name }: PgType): string => (schema === 'pg_catalog' ? name : `extension.${name}`);
 
-export const verbatim = withShortcut(copyVerbatim, (text) => text);
+export const encodeInteger = withShortcut(copyVerbatim, checkedInteger);
 
 export const encodeString = withShortcut(copyString, quote);
 
-export const encodeBoolean = withShortcut(copyBoolean, (text) => (text === 't' ? 'true' : 'false'));
+export const encodeBoolean = withShortcut(copyBoolean, (text) => {
+  if (text !== 't' && text !== 'f') throw new SyntaxError('not a boolean');
+  return String(text === 't');
+});
 
 export const encodeHstore: Encode = (text) =>
   `{${parseHstore(text)

@@ -28,7 +28,7 @@ const COLLECTION =
 
 const PARSERS = {
   arrays: [(text) => parseArray(text, ','), fc.oneof(any.array(any.text), any.matrix(any.text))],
-  records: [(text) => parseRecord(text, 2), any.record(any.text, any.text)],
+  records: [parseRecord, any.record(any.text, any.text)],
   ranges: [parseRange, any.range(any.modernDate, String)],
   multiranges: [parseMultirange, any.multirange(any.range(any.modernDate, String))],
   hstore: [parseHstore, fc.constant('"a"=>"1", "b\\""=>NULL')],

@@ -40,9 +40,16 @@ export class RowSender {
   }
 
   send(route: Route, message: RowMessage, id: string, transaction: Transaction): Pending {
-    if (route.tableIn !== transaction && !this.#name(route, transaction)) return undefined;
+    const isFirst = route.tableIn !== transaction;
+    if (isFirst && !this.#name(route, transaction)) return undefined;
     if (route.kind === 'batches') return this.#sendBatch(route, message, id, transaction);
     const { shape } = route;
+    if (isFirst && shape?.isAlterable) {
+      return this.#options.shapes.retyped(route.source as CachedTable, shape, transaction.xid).then((retyped) => {
+        this.#adopt(route, retyped);
+        return this.send(route, message, id, transaction);
+      });
+    }
     const { before, beforeIsKey, after } = message;
     const row = after ?? (beforeIsKey ? null : before);
     if (!shape || (row && !shape.fits(row)) || (after && before && !beforeIsKey && !shape.fits(before))) {
@@ -87,7 +94,8 @@ export class RowSender {
     );
     const [first, second] = misfits;
     const misfit = first?.values().map((value, index) => (second?.isNull(index) ? null : value));
-    this.#adopt(route, misfit ? await shapes.written(source, route.relation, xid, misfit) : written);
+    const fitting = misfit ? await shapes.written(source, route.relation, xid, misfit) : written;
+    this.#adopt(route, await shapes.retyped(source, fitting, xid));
   }
 
   #adopt(route: Route, shape: Shape): void {

@@ -1,10 +1,11 @@
-import type { Attribute, PgType } from '../../change/table.ts';
+import type { PgType } from '../../change/table.ts';
 import {
   type Codec,
   checkedInt64,
   type Encode,
   encodeBoolean,
   encodeHstore,
+  encodeInteger,
   encodeString,
   INFINITY_WORDS,
   INT32_ENDS,
@@ -12,14 +13,21 @@ import {
   lookupName,
   orInfinity,
   underlying,
-  verbatim,
   withShortcut,
 } from '../codec.ts';
-import { quote, quotePlain } from '../json.ts';
+import { quote } from '../json.ts';
+import { memoWeak } from '../memo.ts';
 import { copyFinite, copyInstant } from '../shortcuts.ts';
-import { type Elements, parseArray, parseMultirange, parseRange, parseRecord, type Range } from '../text/containers.ts';
+import { type Elements, parseArray, parseMultirange, parseRange, type Range } from '../text/containers.ts';
 import { bigEndianWkb, ewkbBytes, sridOf } from '../text/ewkb.ts';
-import { generalNotation, isSpecial, trimFraction, withoutExponent } from '../text/numbers.ts';
+import {
+  checkedDecimal,
+  checkedFloat,
+  generalNotation,
+  isSpecial,
+  trimFraction,
+  withoutExponent,
+} from '../text/numbers.ts';
 import {
   epochDays,
   epochSeconds,
@@ -32,6 +40,7 @@ import {
   utcClock,
 } from '../text/temporal.ts';
 import { canonicalJson } from './json-text.ts';
+import { recordEncoder } from './records.ts';
 
 export interface ClassicSchema {
   type: string;
@@ -45,21 +54,21 @@ const semantic = (name: string, encode: Encode) => codec('string', encode, { nam
 
 export const TEXT = codec('string', encodeString);
 
-const float = withShortcut(copyFinite, (text) => (isSpecial(text) ? quotePlain(text) : text));
-const numeric: Encode = (text) => (isSpecial(text) ? quotePlain(text) : trimFraction(text));
+const float = withShortcut(copyFinite, (text) => (isSpecial(text) ? quote(text) : checkedFloat(text)));
+const numeric: Encode = (text) => (isSpecial(text) ? quote(text) : trimFraction(checkedDecimal(text)));
 const micros = (text: string) => fraction(text).padEnd(6, '0');
 
 const rfc3339 = (text: string) => `${isoTimestamp(text, '')}Z`;
 
 const address = codec('string', (text) =>
-  quotePlain(text.includes('/') ? text : `${text}/${text.includes(':') ? 128 : 32}`),
+  quote(text.includes('/') ? text : `${text}/${text.includes(':') ? 128 : 32}`),
 );
 
 /** PostgreSQL prints a `"char"` above 127 in octal. */
 const oneByte: Encode = (text) =>
   quote(text.length === 4 ? String.fromCharCode(Number.parseInt(text.slice(1), 8)) : text);
 
-const shape = codec('string', (text) => quotePlain(text.replace(/\d(?:\.\d{1,17})?e[+-]\d+/g, withoutExponent)));
+const shape = codec('string', (text) => quote(text.replace(/\d(?:\.\d{1,17})?e[+-]\d+/g, withoutExponent)));
 
 const postgis = codec(
   'struct',
@@ -76,13 +85,13 @@ const postgis = codec(
 );
 
 const json = semantic('Json', (text) => quote(canonicalJson(text)));
-const int64 = codec('int64', verbatim);
+const int64 = codec('int64', encodeInteger);
 
 const SCALARS = new Map<string, ClassicCodec>(
   Object.entries({
     bool: codec('boolean', encodeBoolean),
-    int2: codec('int16', verbatim),
-    int4: codec('int32', verbatim),
+    int2: codec('int16', encodeInteger),
+    int4: codec('int32', encodeInteger),
     int8: int64,
     oid: int64,
     xid: int64,
@@ -91,12 +100,12 @@ const SCALARS = new Map<string, ClassicCodec>(
     float8: codec('float64', float),
     numeric: codec('float64', numeric),
     char: codec('string', oneByte),
-    bytea: codec('string', (text) => quotePlain(text.slice(2))),
+    bytea: codec('string', (text) => quote(text.slice(2))),
     date: codec(
       'int32',
       orInfinity(INT32_ENDS, (text) => String(epochDays(text))),
     ),
-    time: codec('string', (text) => `"${text.slice(0, 8)}.${micros(text)}"`),
+    time: codec('string', (text) => quote(`${text.slice(0, 8)}.${micros(text)}`)),
     timetz: codec('string', (text) => `"${utcClock(text)}.${micros(text)}"`),
     timestamp: codec(
       'int64',
@@ -106,7 +115,7 @@ const SCALARS = new Map<string, ClassicCodec>(
       'string',
       withShortcut(
         copyInstant(0),
-        orInfinity(INFINITY_WORDS, (text) => quotePlain(rfc3339(text))),
+        orInfinity(INFINITY_WORDS, (text) => quote(rfc3339(text))),
       ),
     ),
     interval: codec(
@@ -146,8 +155,8 @@ function rangeCodec(kind: 'range' | 'multirange', subtype: PgType): ClassicCodec
   const print = (range: Range | null) =>
     range ? `${range.open}${bound(range.lower)},${bound(range.upper)}${range.close}` : 'empty';
   return kind === 'range'
-    ? codec('string', (text) => quotePlain(print(parseRange(text))))
-    : codec('string', (text) => `"{${parseMultirange(text).map(print).join(',')}}"`);
+    ? codec('string', (text) => quote(print(parseRange(text))))
+    : codec('string', (text) => quote(`{${parseMultirange(text).map(print).join(',')}}`));
 }
 
 function arrayCodec({ schema, encode }: ClassicCodec, delimiter: string): ClassicCodec {
@@ -156,18 +165,11 @@ function arrayCodec({ schema, encode }: ClassicCodec, delimiter: string): Classi
   return codec('array', (text) => print(parseArray(text, delimiter)), { valueSchema: { ...schema, index: 0 } });
 }
 
-function compositeCodec(attributes: readonly Attribute[]): ClassicCodec {
-  const members = attributes.map(({ name, type }) => ({ name, label: `${quote(name)}:`, ...classicCodec(type) }));
-  const encode: Encode = (text) => {
-    const values = parseRecord(text, members.length);
-    const printed = members.map((member, index) => {
-      const value = values[index] ?? null;
-      return member.label + (value === null ? 'null' : member.encode(value));
-    });
-    return `{${printed.join(',')}}`;
-  };
+function compositeCodec({ attributes, layouts = [attributes] }: PgType & { kind: 'composite' }): ClassicCodec {
+  const codecOf = memoWeak(classicCodec);
+  const encode = recordEncoder(layouts, (type) => codecOf(type).encode);
   return codec('struct', encode, {
-    fields: members.map(({ name, schema }, index) => ({ ...schema, field: name, index })),
+    fields: attributes.map(({ name, type }, index) => ({ ...codecOf(type).schema, field: name, index })),
   });
 }
 
@@ -182,7 +184,7 @@ export function classicCodec(type: PgType): ClassicCodec {
     case 'array':
       return arrayCodec(classicCodec(type.element), type.delimiter);
     case 'composite':
-      return compositeCodec(type.attributes);
+      return compositeCodec(type);
     default:
       return rangeCodec(type.kind, type.subtype);
   }

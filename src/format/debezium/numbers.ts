@@ -1,14 +1,14 @@
 import { type Encode, withShortcut } from '../codec.ts';
 import { quote, quotePlain } from '../json.ts';
 import { copyFiniteWithPoint } from '../shortcuts.ts';
-import { isSpecial, trimFraction } from '../text/numbers.ts';
+import { checkedDecimal, checkedFloat, isSpecial, trimFraction } from '../text/numbers.ts';
 import type { ConnectCodec, Modes } from './modes.ts';
 import { BYTES, DOUBLE, INT32, named, STRING, semantic, struct } from './schema.ts';
 
 /** A whole number gets a point, as in Java, so that a reader without a schema sees one type in a column. */
 export const float = withShortcut(copyFiniteWithPoint, (text) => {
   if (isSpecial(text)) return quotePlain(text);
-  return /[.e]/.test(text) ? text : `${text}.0`;
+  return /[.e]/.test(checkedFloat(text)) ? text : `${text}.0`;
 });
 
 /** Up to here a decimal's own text is as short as its double's. */
@@ -61,14 +61,14 @@ function fixedScale(scale: number, precision?: number): ConnectCodec {
   const parameters = { scale: String(scale), ...(precision && { 'connect.decimal.precision': String(precision) }) };
   return {
     schema: named(BYTES, 'org.apache.kafka.connect.data.Decimal', { parameters }),
-    encode: (text) => quotePlain(twosComplement(unscaled(text, scale))),
+    encode: (text) => quotePlain(twosComplement(unscaled(checkedDecimal(text), scale))),
   };
 }
 
 function decimalCodec({ decimal, placeholder }: Modes, precise: ConnectCodec): ConnectCodec {
   if (decimal === 'precise') return precise;
   if (decimal === 'double') return { schema: DOUBLE, encode: rounded };
-  const encode: Encode = (text) => (isSpecial(text) && SPECIAL_WORDS[text]) || quotePlain(text);
+  const encode: Encode = (text) => (isSpecial(text) && SPECIAL_WORDS[text]) || quote(text);
   return { schema: STRING, encode, unchanged: quote(placeholder) };
 }
 

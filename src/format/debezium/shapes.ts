@@ -1,5 +1,6 @@
 import type { Encode } from '../codec.ts';
 import { ewkbBytes, sridOf } from '../text/ewkb.ts';
+import { checkedInteger } from '../text/numbers.ts';
 import type { ConnectCodec } from './modes.ts';
 import { float } from './numbers.ts';
 import { array, BYTES, DOUBLE, INT32, map, optional, primitive, STRING, semantic, struct } from './schema.ts';
@@ -52,8 +53,8 @@ const polygon: Encode = (text) => {
 };
 
 const line: Encode = (text) => {
-  const [a, b, c] = numbersIn(text).map(float);
-  return `{"a":${a},"b":${b},"c":${c}}`;
+  const [a = '', b = '', c = ''] = numbersIn(text);
+  return `{"a":${float(a)},"b":${float(b)},"c":${float(c)}}`;
 };
 
 const circle: Encode = (text) => {
@@ -75,9 +76,11 @@ const MAX_INT16 = 32_767;
 /** `{1:0.5,3:2}/5`. Kafka Connect writes a map whose keys are not strings as a list of pairs. */
 const sparseVector: Encode = (text) => {
   const numbers = numbersIn(text);
-  const dimensions = numbers.pop();
+  const dimensions = checkedInteger(numbers.pop() ?? '');
   if (Number(dimensions) > MAX_INT16) throw new RangeError('the dimensions are beyond 16 bits');
-  const pairs = numbers.flatMap((value, at) => (at % 2 === 0 ? [] : `[${numbers[at - 1]},${float(value)}]`));
+  const pairs = numbers.flatMap((value, at) =>
+    at % 2 === 0 ? [] : `[${checkedInteger(numbers[at - 1] ?? '')},${float(value)}]`,
+  );
   return `{"dimensions":${dimensions},"vector":[${pairs.join(',')}]}`;
 };
 

@@ -7,7 +7,7 @@ import {
   orInfinity,
   withShortcut,
 } from '../codec.ts';
-import { quotePlain } from '../json.ts';
+import { quote, quotePlain } from '../json.ts';
 import { copyInstant } from '../shortcuts.ts';
 import { trimFraction } from '../text/numbers.ts';
 import {
@@ -54,7 +54,7 @@ function date(_precision: number, { time: mode }: Modes): ConnectCodec {
   if (mode === 'isostring') {
     return text(
       'IsoDate',
-      orInfinity(ISO_DATE_ENDS, (value) => `"${isoDate(value, '+')}Z"`),
+      orInfinity(ISO_DATE_ENDS, (value) => quote(`${isoDate(value, '+')}Z`)),
     );
   }
   return {
@@ -65,7 +65,7 @@ function date(_precision: number, { time: mode }: Modes): ConnectCodec {
 
 const isoTime: Encode = (value) => {
   if (value === '24:00:00') throw new RangeError('an ISO time ends before midnight');
-  return `"${value}Z"`;
+  return quote(`${value}Z`);
 };
 
 function time(precision: number, { time: mode }: Modes): ConnectCodec {
@@ -87,7 +87,7 @@ function timestamp(precision: number, { time: mode }: Modes): ConnectCodec {
   if (mode === 'isostring') {
     return text(
       'IsoTimestamp',
-      orInfinity(ISO_TIMESTAMP_ENDS, (value) => `"${isoTimestamp(value, '+')}Z"`),
+      orInfinity(ISO_TIMESTAMP_ENDS, (value) => quote(`${isoTimestamp(value, '+')}Z`)),
     );
   }
   const places = placesOf(mode, precision);
@@ -102,7 +102,7 @@ function timestamp(precision: number, { time: mode }: Modes): ConnectCodec {
 const zonedTimestamp = (precision: number): Encode =>
   withShortcut(
     copyInstant(precision),
-    orInfinity(INFINITY_WORDS, (value) => `"${isoTimestamp(value, '+', precision)}Z"`),
+    orInfinity(INFINITY_WORDS, (value) => quote(`${isoTimestamp(value, '+', precision)}Z`)),
   );
 
 const isoInterval: Encode = (value) => {

@@ -1,6 +1,14 @@
 import { createHash } from 'node:crypto';
 import type { PgType } from '../../change/table.ts';
-import { type Encode, encodeBoolean, encodeHstore, encodeString, lookupName, underlying, verbatim } from '../codec.ts';
+import {
+  type Encode,
+  encodeBoolean,
+  encodeHstore,
+  encodeInteger,
+  encodeString,
+  lookupName,
+  underlying,
+} from '../codec.ts';
 import { quote, quotePlain } from '../json.ts';
 import { parseArray } from '../text/containers.ts';
 import type { ConnectCodec, Modes } from './modes.ts';
@@ -25,10 +33,10 @@ import { timeCodec } from './times.ts';
 const FIXED = new Map<string, ConnectCodec>(
   Object.entries({
     bool: { schema: primitive('boolean'), encode: encodeBoolean },
-    int2: { schema: primitive('int16'), encode: verbatim },
-    int4: { schema: INT32, encode: verbatim },
-    int8: { schema: INT64, encode: verbatim },
-    oid: { schema: INT64, encode: verbatim },
+    int2: { schema: primitive('int16'), encode: encodeInteger },
+    int4: { schema: INT32, encode: encodeInteger },
+    int8: { schema: INT64, encode: encodeInteger },
+    oid: { schema: INT64, encode: encodeInteger },
     float4: { schema: primitive('float'), encode: float },
     float8: { schema: DOUBLE, encode: float },
     uuid: { schema: semantic(STRING, 'data.Uuid'), encode: encodeString },
@@ -60,7 +68,7 @@ export function binaryCodec({ binary, placeholder }: Modes): ConnectCodec {
   }
   // Unlike Node's `base64url`, Java's keeps the padding.
   const urlSafe: Encode = (hex) => base64(hex).replaceAll('+', '-').replaceAll('/', '_');
-  const encode = { base64, 'base64-url-safe': urlSafe, hex: quotePlain }[binary];
+  const encode = { base64, 'base64-url-safe': urlSafe, hex: quote }[binary];
   return { schema: STRING, encode, unchanged: quote(placeholder) };
 }
 
@@ -101,7 +109,11 @@ function arrayCodec(elementType: PgType, delimiter: string, typmod: number, mode
     }
     return `[${json}]`;
   };
-  return { schema: array(optional(element.schema)), encode, unchanged: unchanged && `[${unchanged}]` };
+  return {
+    schema: array(optional(element.schema)),
+    encode,
+    unchanged: unchanged === undefined ? undefined : `[${unchanged}]`,
+  };
 }
 
 /** The schema and the encoder of a type. A type that Debezium has no mapping for is sent as its text. */

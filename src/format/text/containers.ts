@@ -103,14 +103,14 @@ export function parseArray(text: string, delimiter: string): Elements {
   return cursor.finish(readElements(cursor, delimiter, 1));
 }
 
-export function parseRecord(text: string, attributeCount: number): (string | null)[] {
+/** `()` gives one null, though it is also the text of a record without attributes. */
+export function parseRecord(text: string): (string | null)[] {
   const cursor = new Cursor(text);
   const values: (string | null)[] = [];
   cursor.expect('(');
-  while (values.length < attributeCount) {
-    if (values.length > 0) cursor.expect(',');
+  do {
     values.push(cursor.item(',', ')', ''));
-  }
+  } while (cursor.skip(','));
   cursor.expect(')');
   return cursor.finish(values);
 }

@@ -1,7 +1,18 @@
 /** Numbers stay text: these move digits and never round. */
 
-/** Whether a float or a numeric is `NaN`, `Infinity` or `-Infinity`, the only ones that do not end in a digit. */
-export const isSpecial = (text: string): boolean => text.charCodeAt(text.length - 1) > 57;
+export const isSpecial = (text: string): boolean => text === 'NaN' || text === 'Infinity' || text === '-Infinity';
+
+const checked =
+  (pattern: RegExp, what: string) =>
+  (text: string): string => {
+    if (!pattern.test(text)) throw new SyntaxError(`not ${what}`);
+    return text;
+  };
+
+/** These give back a text that is also a JSON number, and throw on any other. */
+export const checkedInteger = checked(/^-?(?:0|[1-9]\d*)$/, 'an integer');
+export const checkedDecimal = checked(/^-?(?:0|[1-9]\d*)(?:\.\d+)?$/, 'a decimal');
+export const checkedFloat = checked(/^-?(?:0|[1-9]\d*)(?:\.\d+)?(?:e[+-]?\d+)?$/, 'a float');
 
 /** `1.50` as `1.5`, and `2.0` as `2`. The text has no exponent. */
 export function trimFraction(text: string): string {
