@@ -10,7 +10,7 @@ const NO_EFFECT =
 
 export class NoTarget extends Error {}
 
-/** A connection that runs an operation's statements, and keeps those that succeeded as a script for psql. */
+/** A connection that runs an operation's statements, and keeps them as a script for psql. */
 export class Session {
   script = [];
   #client;
@@ -33,15 +33,22 @@ export class Session {
   /** Resolves to whether the statements did something: the last write met a row, and TimescaleDB did not decline. */
   async run(statements) {
     this.#hadEffect = true;
-    for (const statement of [statements].flat()) await this.#runOne(statement);
+    for (const statement of [statements].flat()) {
+      try {
+        await this.#runOne(statement);
+      } catch (error) {
+        // A statement that failed can still have an effect: on the session, or through a procedure's own commits.
+        if (typeof statement === 'string') this.#note(statement, `; -- fails: ${error.message}`);
+        throw error;
+      }
+    }
     return this.#hadEffect;
   }
 
   /** Undoes what a failed statement leaves open: its transaction, and the settings of its operation. */
   async recover() {
     const since = this.script.findLastIndex((line) => /^(COMMIT|ROLLBACK;|PREPARE)/.test(line)) + 1;
-    const begin = this.script.indexOf('BEGIN;', since);
-    if (begin >= 0) this.script.length = begin;
+    if (this.script.includes('BEGIN;', since)) this.script.push('ROLLBACK;');
     await this.#client.query('ROLLBACK');
     await this.#client.query('RESET ALL');
     const setting = this.script.findLast((line) => /^(RE)?SET /.test(line));
