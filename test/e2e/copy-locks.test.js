@@ -1,9 +1,9 @@
 import { expect, onTestFinished } from 'vitest';
-import { selectSql } from '../../src/capture/snapshot/pieces.ts';
-import { piecesOf } from '../../src/capture/snapshot/ranges.ts';
-import { Reader } from '../../src/capture/snapshot/reader.ts';
+import { nextPiece, selectSql } from '../../src/capture/snapshot/pieces.ts';
+import { PieceReader } from '../../src/capture/snapshot/reader.ts';
 import { loadTables } from '../../src/catalog/inventory.ts';
 import { describeServer } from '../../src/catalog/server.ts';
+import { ALL_TIME } from '../../src/catalog/time.ts';
 import { connectionAttempts } from '../../src/config/connection.ts';
 import { SideChannel } from '../../src/postgres/side-channel.ts';
 import { testDatabase, waitFor } from '../support/index.js';
@@ -17,7 +17,7 @@ const USER_RELATIONS_LOCKED = `
   SELECT DISTINCT relation::regclass::text AS name FROM pg_locks JOIN pg_class c ON c.oid = relation
   WHERE pid = pg_backend_pid() AND relnamespace::regnamespace::text IN ('public', '_timescaledb_internal') ORDER BY 1`;
 
-/** A reader, and the slice that is the only chunk of a hypertable. On the full edition it is partly compressed. */
+/** A reader, and the piece that is the only chunk of a hypertable. On the full edition it is partly compressed. */
 async function oneChunk(edition, { pooled = false } = {}) {
   const database = await testDatabase(edition);
   await database.query(`${createHypertable('m')} INSERT INTO m ${grid(0, 0, 3)}`);
@@ -31,44 +31,44 @@ async function oneChunk(edition, { pooled = false } = {}) {
   const server = await describeServer(side);
   const tables = await loadTables(side, server, { plainTables: false, chunksOf: () => true });
   const table = tables.find(({ root }) => root.name === 'm');
-  const slice = { debt: {}, table, piece: piecesOf(table, false)[0], chunks: table.chunks };
-  const reader = await Reader.open(side.attempt);
+  const piece = nextPiece({ ranges: [{ ...ALL_TIME, resend: false }] }, table, []);
+  const reader = await PieceReader.open(side.attempt);
   onTestFinished(() => reader.close());
   const [chunk] = table.chunks;
-  return { database, side, server, slice, reader, chunk, chunkName: `${chunk.schema}.${chunk.name}` };
+  return { database, side, server, piece, reader, chunk, chunkName: `${chunk.schema}.${chunk.name}` };
 }
 
 testOn([...APACHE, ...FULL], 'a copy holds every lock that it needs before it sends a row', async (edition) => {
-  const { server, slice, reader, chunk } = await oneChunk(edition);
-  await reader.lock(slice);
-  expect(await reader.snapshot(slice, server)).not.toBeNull();
+  const { server, piece, reader, chunk } = await oneChunk(edition);
+  await reader.lock(piece);
+  expect(await reader.snapshot(piece, server)).not.toBeNull();
   const before = (await reader.client.query(USER_RELATIONS_LOCKED)).rows;
   const { rows } = await reader.client.query(
-    selectSql(slice, chunk, [{ name: 'ts' }, { name: 'dev' }, { name: 'val' }]),
+    selectSql(piece, chunk, [{ name: 'ts' }, { name: 'dev' }, { name: 'val' }]),
   );
   expect(rows).toHaveLength(FULL.includes(edition) ? 4 : 3);
   expect((await reader.client.query(USER_RELATIONS_LOCKED)).rows).toEqual(before);
 });
 
 testOn(APACHE, 'a copy gives up rather than wait for a table or an index', async (edition) => {
-  const { database, server, slice, reader, chunkName } = await oneChunk(edition);
+  const { database, server, piece, reader, chunkName } = await oneChunk(edition);
   await database.query(`BEGIN; LOCK TABLE ${chunkName}`);
-  await expect(reader.lock(slice)).rejects.toMatchObject(NOT_AVAILABLE);
+  await expect(reader.lock(piece)).rejects.toMatchObject(NOT_AVAILABLE);
   await reader.finish();
 
   // REINDEX leaves the table readable, and locks only the index exclusively.
   await database.query(`ROLLBACK; BEGIN; REINDEX TABLE ${chunkName}`);
-  await reader.lock(slice);
-  await expect(reader.snapshot(slice, server)).rejects.toMatchObject(NOT_AVAILABLE);
+  await reader.lock(piece);
+  await expect(reader.snapshot(piece, server)).rejects.toMatchObject(NOT_AVAILABLE);
 });
 
 testOn(['new'], 'through a pooler, a copy locks before its snapshot and knows whom it blocks', async (edition) => {
-  const { database, side, server, slice, reader, chunk, chunkName } = await oneChunk(edition, { pooled: true });
-  await reader.lock(slice);
+  const { database, side, server, piece, reader, chunk, chunkName } = await oneChunk(edition, { pooled: true });
+  await reader.lock(piece);
   await database.query('UPDATE m SET val = 1');
-  await reader.snapshot(slice, server);
+  await reader.snapshot(piece, server);
   await database.query('UPDATE m SET val = 2');
-  const { rows } = await reader.client.query(selectSql(slice, chunk, [{ name: 'val' }]));
+  const { rows } = await reader.client.query(selectSql(piece, chunk, [{ name: 'val' }]));
   expect(rows).toEqual([{ val: 1 }, { val: 1 }, { val: 1 }]);
 
   expect(await reader.isBlockingOthers(side)).toBe(false);
