@@ -8,9 +8,9 @@ const ORIGIN = 'origin';
 /** What the other contenders read: the chunks, and the catalog tables that timescaledb-event-streamer follows. */
 export const PUBLICATION = 'contenders';
 
-/** Statements that restore Hypertail's notes. After a clean stop they would tell the next run to skip the backlog. */
-const NOTES = `
-  SELECT string_agg(format('COMMENT ON PUBLICATION %I IS %L', pubname, obj_description(oid, 'pg_publication')), ';') AS notes
+/** Statements that restore Hypertail's stored state. After a clean stop it would tell the next run to skip the backlog. */
+const RESTORE_STATE = `
+  SELECT string_agg(format('COMMENT ON PUBLICATION %I IS %L', pubname, obj_description(oid, 'pg_publication')), ';') AS "restoreState"
   FROM pg_publication`;
 
 const POSTGRES_SETTINGS = {
@@ -85,13 +85,13 @@ export class Lab {
     const start = await subscribe(database);
     for (const sql of workload.load(rows, ...loadOptions)) await database.query(sql);
     await database.query('CHECKPOINT');
-    const [{ notes }] = await database.rows(NOTES);
+    const [{ restoreState }] = await database.rows(RESTORE_STATE);
     return Object.assign(this.#backlog, {
       workload,
       rows,
       ...start,
       runs: new Map(),
-      rewind: () => rewind(database, notes),
+      rewind: () => rewind(database, restoreState),
     });
   }
 
@@ -122,8 +122,8 @@ async function subscribe(database) {
   return { setupSeconds, firstReadySeconds };
 }
 
-async function rewind(database, notes) {
-  await database.query(notes);
+async function rewind(database, restoreState) {
+  await database.query(restoreState);
   const ours = 'FROM pg_replication_slots WHERE slot_name = $1';
   await database.query(`SELECT pg_terminate_backend(active_pid, 60000) ${ours}`, [SLOT]);
   await database.query(`SELECT pg_drop_replication_slot(slot_name) ${ours}`, [SLOT]);

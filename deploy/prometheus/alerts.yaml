@@ -62,7 +62,7 @@ groups:
         for: 15m
         labels: { severity: warning }
         annotations:
-          summary: "{{ $labels.kind }} {{ $labels.table }}: hypertail check prints the SQL that mends it."
+          summary: "{{ $labels.kind }} {{ $labels.table }}: hypertail check prints the SQL that fixes it."
 
       - alert: HypertailSnapshotStalled
         expr: >-

@@ -34,7 +34,7 @@ export class Follower {
     return this.#state === 'awaiting topic' && !(await this.#feed?.exists()) ? [] : null;
   }
 
-  /** Resolves when the signal aborts, and rejects on a failure that waiting cannot mend. */
+  /** Resolves when the signal aborts, and rejects on a failure that waiting cannot fix. */
   async run(signal: AbortSignal): Promise<void> {
     const { topic, log } = this.#options;
     const backoff = new Backoff();

@@ -41,7 +41,7 @@ export class Service {
     this.#writer = new Writer(this.#database, config.attribution.attributes);
   }
 
-  /** Resolves after the signal has aborted, and rejects on a failure that waiting cannot mend. */
+  /** Resolves after the signal has aborted, and rejects on a failure that waiting cannot fix. */
   async run(stop: AbortSignal): Promise<void> {
     const settings = this.#config.attribution;
     const database = this.#database;

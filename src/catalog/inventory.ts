@@ -92,7 +92,7 @@ const PARTITIONS = `
   SELECT oid FROM tree`;
 
 /** The same for a table `c` that may be partitioned. A later partition inherits a primary key, but not FULL. */
-export const TABLE_IDENTITY_SQL = `CASE WHEN c.relkind = 'p' AND (
+const TABLE_IDENTITY_SQL = `CASE WHEN c.relkind = 'p' AND (
       NOT EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indisprimary)
       OR EXISTS (SELECT FROM pg_class p WHERE p.oid IN (${PARTITIONS}) AND ${identitySql('p')} = 'none'))
     THEN 'none' ELSE ${identitySql('c')} END`;

@@ -30,10 +30,6 @@ export interface ConnectionAttempt {
 
 type Source = Pick<Config['postgresql'], 'connection' | 'password' | 'timeout'>;
 
-/** The first of the attempts. */
-export const connectionOptions = (source: Source, env: Environment) =>
-  connectionAttempts(source, env)[0] as ConnectionAttempt;
-
 /** What libpq would try, in its order. Files are read on each call, so a renewed certificate is picked up. */
 export function connectionAttempts(source: Source, env: Environment): ConnectionAttempt[] {
   const parameters = resolveParameters(source.connection, env);

@@ -1,7 +1,7 @@
 import { z } from 'zod';
 
 /** What a schema's `.meta()` may say about a key. */
-interface Notes {
+interface KeyMeta {
   description?: string;
   secret?: boolean;
   /** Other spellings of a choice's values. */
@@ -10,7 +10,7 @@ interface Notes {
   lenient?: boolean;
 }
 
-export interface Leaf extends Notes {
+export interface Leaf extends KeyMeta {
   /** `other` is whatever only the schema itself can judge; it gets the value as written. */
   kind: 'text' | 'flag' | 'integer' | 'number' | 'choice' | 'other';
   schema: z.ZodType;
@@ -19,13 +19,13 @@ export interface Leaf extends Notes {
   max: number;
 }
 
-export interface List extends Notes {
+export interface List extends KeyMeta {
   kind: 'list';
   schema: z.ZodType;
   item: KeyNode;
 }
 
-export interface Section extends Notes {
+export interface Section extends KeyMeta {
   kind: 'section';
   /** By lower-case name. */
   children: ReadonlyMap<string, { name: string; node: KeyNode }>;
@@ -38,10 +38,10 @@ export type KeyNode = Leaf | List | Section;
 /** The tree of keys in a schema. Files, environment, redaction and the reference are all driven by it. */
 export function keyTree(schema: z.ZodType): KeyNode {
   let inner = schema;
-  let notes: Notes = { ...schema.meta() };
+  let meta: KeyMeta = { ...schema.meta() };
   for (let next = unwrap(inner); next; next = unwrap(inner)) {
     inner = next;
-    notes = { ...inner.meta(), ...notes };
+    meta = { ...inner.meta(), ...meta };
   }
   if (inner instanceof z.ZodObject) {
     const children = Object.entries<z.ZodType>(inner.shape).map(
@@ -49,13 +49,13 @@ export function keyTree(schema: z.ZodType): KeyNode {
     );
     const rest = inner.def.catchall;
     const named = rest && !(rest instanceof z.ZodNever) ? keyTree(rest as z.ZodType) : null;
-    return { ...notes, kind: 'section', children: new Map(children), named };
+    return { ...meta, kind: 'section', children: new Map(children), named };
   }
   if (inner instanceof z.ZodRecord) {
-    return { ...notes, kind: 'section', children: new Map(), named: keyTree(inner.valueType as z.ZodType) };
+    return { ...meta, kind: 'section', children: new Map(), named: keyTree(inner.valueType as z.ZodType) };
   }
-  if (inner instanceof z.ZodArray) return { ...notes, kind: 'list', schema, item: keyTree(inner.element as z.ZodType) };
-  const leaf: Leaf = { ...notes, kind: 'other', schema, values: [], min: -Infinity, max: Infinity };
+  if (inner instanceof z.ZodArray) return { ...meta, kind: 'list', schema, item: keyTree(inner.element as z.ZodType) };
+  const leaf: Leaf = { ...meta, kind: 'other', schema, values: [], min: -Infinity, max: Infinity };
   if (inner instanceof z.ZodEnum) return { ...leaf, kind: 'choice', values: inner.options.map(String) };
   if (inner instanceof z.ZodBoolean) return { ...leaf, kind: 'flag' };
   if (inner instanceof z.ZodNumber) {

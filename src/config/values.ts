@@ -8,7 +8,7 @@ const FLAGS = new Map([
   ...['false', 'no', 'off', 'n', 'f', '0'].map((word) => [word, false] as const),
 ]);
 
-export const parseFlag = (word: string): boolean | undefined => FLAGS.get(word.trim().toLowerCase());
+const parseFlag = (word: string): boolean | undefined => FLAGS.get(word.trim().toLowerCase());
 
 /**
  * Turns what a file or a variable holds into the key's type. Undefined means unset: as in the classic tool that is

@@ -85,7 +85,7 @@ const OWN: readonly Definition[] = [
   snapshotGauge('hypertail_snapshot_remaining_seconds', 'Estimated time left.', 'secondsLeft'),
   gauge(
     'hypertail_capture_gaps',
-    'Things that cannot be captured; hypertail check says how to mend them.',
+    'Things that cannot be captured; hypertail check says how to fix them.',
     ({ gaps }) => gaps.map(({ kind, table }) => [{ kind, table }, 1]),
     ['kind', 'table'],
   ),

@@ -1,6 +1,6 @@
 import type { TimeRange } from '../change/change.ts';
 
-/** What the stream cannot capture, with the way to mend it. */
+/** What the stream cannot capture, with the way to fix it. */
 export interface Gap {
   /** A stable word for the metric's label, such as `no_replica_identity`. */
   kind: string;

@@ -39,7 +39,7 @@ export function lostRace(error: unknown): boolean {
 /** The server declined the statement itself: the connection is well, and the same statement would fail again. */
 export const isRefusal = (error: unknown): boolean => /^(0A|22|42|55|XX|P0)/.test(sqlState(error) ?? '');
 
-/** Errors that only an operator can mend, by SQLSTATE or by its class. */
+/** Errors that only an operator can fix, by SQLSTATE or by its class. */
 const REMEDIES: Record<string, string> = {
   '28': 'Check the user and password in postgresql.connection and postgresql.password, and pg_hba.conf.',
   '22': 'The server holds a value that it cannot send. Correct the row, or exclude its table.',
@@ -64,7 +64,7 @@ const CERTIFICATE_CODES = /CERT|SELF_SIGNED|UNABLE_TO_VERIFY/;
 export const isConnectionFailure = (error: unknown): boolean =>
   !(error instanceof TypeError || error instanceof RangeError || error instanceof ReferenceError);
 
-/** Gives any failure in talking to PostgreSQL its remedy, and says whether waiting can mend it. */
+/** Gives any failure in talking to PostgreSQL its remedy, and says whether waiting can fix it. */
 export function postgresFailure(error: unknown, doing: string): HypertailError {
   if (error instanceof HypertailError) return error;
   const message = `${doing}: ${messageOf(error)}`;

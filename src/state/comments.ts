@@ -46,7 +46,7 @@ function parse<T>(schema: z.ZodType<T>, text: string | null | undefined, publica
   try {
     return schema.parse(JSON.parse(text));
   } catch {
-    throw refuse('is damaged', 'It holds the copies that are owed: restore it, or run `hypertail teardown`.');
+    throw refuse('is damaged', 'It holds the queued copies: restore it, or run `hypertail teardown`.');
   }
 }
 

@@ -33,7 +33,7 @@ const stall = (link) => async (world, random) => {
 };
 
 /**
- * Each fault breaks something and mends it. `prepare` runs before the writers speed up, and `weight` keeps the
+ * Each fault breaks something and fixes it. `prepare` runs before the writers speed up, and `weight` keeps the
  * slow ones rare.
  */
 export const FAULTS = {

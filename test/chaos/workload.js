@@ -83,10 +83,10 @@ export class Writers {
   }
 
   async #transact(client, random) {
-    const owed = this.allowance - this.committed;
-    if (owed <= 0) await sleep(TRICKLE_PAUSE_MS);
+    const remaining = this.allowance - this.committed;
+    if (remaining <= 0) await sleep(TRICKLE_PAUSE_MS);
     // Now and then a transaction spans many batches, so that faults also fall inside one.
-    const maxSize = owed <= 0 ? 3 : Math.min(owed, random.chance(0.03) ? 8000 : 300);
+    const maxSize = remaining <= 0 ? 3 : Math.min(remaining, random.chance(0.03) ? 8000 : 300);
     const [, { rows }] = await client.query('BEGIN; SELECT last_value::int AS id FROM ids');
     let changes = 0;
     for (let left = random.between(1, 4); left > 0; left--) {

@@ -94,7 +94,7 @@ testOn(['full-new'], 'a DELETE of whole batches gives a delete for each row', as
   expect(await s.gaps()).toEqual([]);
 });
 
-testOn(['full-old'], 'where batches cannot be expanded, it says so, and the setting mends it', async (edition) => {
+testOn(['full-old'], 'where batches cannot be expanded, it says so, and the setting fixes it', async (edition) => {
   const s = await stage(edition, { sql: `${table()} ${compress(0)}` });
   const remedy = `ALTER DATABASE "${s.database.name}" SET timescaledb.enable_compressed_direct_batch_delete = off;`;
   await s.start();

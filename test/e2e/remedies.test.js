@@ -44,7 +44,7 @@ const TABLES = [
 /** Made by the superuser, so that the role neither owns nor may read them. */
 const FOREIGN = `CREATE SCHEMA closed; ${keyed('closed.t')} ${createHypertable('closed.m')}`;
 
-/** The compression findings have tests of their own, and only another PostgreSQL mends a generated column. */
+/** The compression findings have tests of their own, and only another PostgreSQL fixes a generated column. */
 const FOLLOWED = /^(no_replica_identity|no_event_key|converging|unlogged|not_owner|not_readable)$/;
 
 /** Each way to follow a remedy gives the statements or the command that it names, or nothing. */

@@ -5,7 +5,7 @@ import { pipeline } from 'node:stream/promises';
 import { explain, HypertailError, messageOf } from '../../errors.ts';
 import type { Logger } from '../../logger.ts';
 import type { Settings } from '../config.ts';
-import { Overwhelmed } from '../query/groups.ts';
+import { QueryTooLarge } from '../query/groups.ts';
 import { BadParameter } from '../query/request.ts';
 import { authorize, parseListen } from './access.ts';
 import { HttpError, json, type Reply } from './reply.ts';
@@ -49,7 +49,8 @@ async function route(request: IncomingMessage, routes: ReadonlyMap<string, Route
 function failure(error: unknown, log: Logger): Reply {
   if (error instanceof HttpError) return json(error.status, { error: error.message }, error.headers);
   if (error instanceof BadParameter) return json(400, { error: error.message, parameter: error.parameter });
-  if (error instanceof Overwhelmed) return json(503, { error: `${error.message}. Narrow the window or add a filter.` });
+  if (error instanceof QueryTooLarge)
+    return json(503, { error: `${error.message}. Narrow the window or add a filter.` });
   log.error(`A request failed: ${explain(error)}`);
   return json(503, { error: 'The results cannot be read now; the service’s log has the cause' });
 }

@@ -1,20 +1,20 @@
 import type { Settings } from '../config.ts';
 import { formatTime } from '../model/time.ts';
 import { type Database, TimedOut } from '../store/database.ts';
-import { Overwhelmed, readGroups } from './groups.ts';
+import { QueryTooLarge, readGroups } from './groups.ts';
 import { pageOf, readCursor } from './paging.ts';
 import type { Request } from './request.ts';
 
 export const timeOrNull = (us: number | null): string | null => (us ? formatTime(BigInt(us)) : null);
 
-/** The reply of the API. Throws `BadParameter` or `Overwhelmed`. */
+/** The reply of the API. Throws `BadParameter` or `QueryTooLarge`. */
 export async function answer(database: Database, request: Request, limits: Pick<Settings, 'maxrows' | 'timeout'>) {
   const cursor = readCursor(request);
   const { results, source, exact, state } = await database
     .snapshot((session) => readGroups(session, request), limits.timeout * 1000)
     .catch((error) => {
       if (!(error instanceof TimedOut)) throw error;
-      throw new Overwhelmed(`The query took longer than attribution.timeout, ${limits.timeout} s`);
+      throw new QueryTooLarge(`The query took longer than attribution.timeout, ${limits.timeout} s`);
     });
   const page = pageOf(results, request, cursor, limits.maxrows);
 

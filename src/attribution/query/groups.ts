@@ -27,7 +27,7 @@ export interface Groups {
 }
 
 /** A query that is too much for the service, in time or in size. */
-export class Overwhelmed extends Error {}
+export class QueryTooLarge extends Error {}
 
 const PERCENTS = { p50: 50, p95: 95, p99: 99, sum: null, count: null } as const;
 
@@ -83,7 +83,7 @@ const addTimes = (a: Times, b: Times): Times => ({
 });
 
 function percentileOf({ count, sketch: encoded, samples }: GroupRow, percent: number, exact: boolean): Times {
-  if (encoded === null || samples === null) throw new Overwhelmed('One group has too many spans for a percentile');
+  if (encoded === null || samples === null) throw new QueryTooLarge('One group has too many spans for a percentile');
   const rank = nearestRank(percent, count);
   const length = samples.length / SAMPLE_BYTES;
   const int64At = (at: number) => samples.readUInt32BE(at) * 2 ** 32 + samples.readUInt32BE(at + 4);

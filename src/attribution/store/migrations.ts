@@ -90,7 +90,7 @@ export async function migrate(database: Database): Promise<void> {
   try {
     await applyMissing(database);
   } catch (cause) {
-    // Class 42 is a missing right or a name that is taken, which waiting does not mend.
+    // Class 42 is a missing right or a name that is taken, which waiting does not fix.
     if (!sqlState(cause)?.startsWith('42')) throw cause;
     throw new HypertailError(`Cannot create the attribution tables: ${messageOf(cause)}`, {
       remedy: 'Set attribution.schema to an empty schema of this user’s, or grant the user CREATE on the database.',

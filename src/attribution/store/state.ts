@@ -11,7 +11,7 @@ export interface State {
 export const readState = (session: Session): Promise<State> =>
   session.row<State>('SELECT store_id, horizon_us, complete_us FROM state');
 
-/** Counts of what is stored now, so a repeated event does not raise them and a mended span lowers them. */
+/** Counts of what is stored now, so a repeated event does not raise them and a fixed span lowers them. */
 export interface Counts {
   malformed_spans: number;
   spans_in_cycles: number;

@@ -1,4 +1,4 @@
-/** Says, from evidence, how well each table is captured and what would mend the rest. */
+/** Says, from evidence, how well each table is captured and what would fix the rest. */
 
 import { mayAddKey } from '../../catalog/identity.ts';
 import type { LiveTable } from '../../catalog/inventory.ts';

@@ -24,7 +24,7 @@ export const MAX_NAME_BYTES = 63;
 export const POOL_SIZE = 20;
 
 /** A name made from another. PostgreSQL would cut a long one, and two could then collide. */
-export function derivedName(base: string, suffix: string): string {
+function derivedName(base: string, suffix: string): string {
   if (Buffer.byteLength(base + suffix) <= MAX_NAME_BYTES) return base + suffix;
   return `hypertail_${createHash('sha256').update(base).digest('hex').slice(0, 24)}${suffix}`;
 }

@@ -133,7 +133,7 @@ export class Copier {
         kind: 'copy_refused',
         table: displayName(table),
         problem: `it cannot be copied: ${messageOf(error)}`,
-        remedy: 'Mend that, for row security with BYPASSRLS. Hypertail keeps trying.',
+        remedy: 'Fix that, for row security with BYPASSRLS. Hypertail keeps trying.',
       });
     }
   }

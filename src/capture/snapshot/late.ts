@@ -132,7 +132,7 @@ export class LateRelations implements PublisherListener {
       kind: 'not_published',
       table: displayName(table),
       problem: `${displayName(relation)} cannot be published: ${messageOf(error)}`,
-      remedy: 'Mend that, or exclude the table. Hypertail keeps trying.',
+      remedy: 'Fix that, or exclude the table. Hypertail keeps trying.',
     });
   }
 

@@ -1,6 +1,6 @@
 /** Readers for dates and times as PostgreSQL prints them under `SESSION_SETTINGS`. No `Date` is involved. */
 
-export const SECONDS_PER_DAY = 86_400;
+const SECONDS_PER_DAY = 86_400;
 
 export interface CivilDate {
   /** Astronomical: 1 BC is year 0. */

@@ -16,7 +16,7 @@ process.env.AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED ??= 'true';
 
 type AwsSettings = Pick<Config['sink']['sqs'], 'aws' | 'order' | 'timeout' | 'tls'>;
 
-/** Answers that waiting changes, though they are not server errors. Credentials and clock skew mend themselves. */
+/** Answers that waiting changes, though they are not server errors. Credentials and clock skew fix themselves. */
 const PASSING = /Throttl|Exceeded|OverLimit|Timeout|Expired|Skew|InUse|Internal|Unavailable/;
 const UNAUTHENTICATED = /Signature|Unrecognized|InvalidClientTokenId|InvalidSecurity|AuthFailure|MissingAuthentication/;
 const UNAUTHORIZED = /AccessDenied|NotAuthorized|KMS/i;

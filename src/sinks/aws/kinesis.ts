@@ -12,7 +12,7 @@ import { textBodyWithId } from '../shared/lines.ts';
 import { safeName } from '../shared/names.ts';
 import { type Message, type Sink, type SinkContext, SinkError } from '../sink.ts';
 import { Access, answerOf, keyGroup } from './access.ts';
-import { type Entry, type Placed, Waves } from './waves.ts';
+import { type Entry, type IndexedEntry, OrderedWriter } from './ordered-writer.ts';
 
 const MAX_PARTITION_KEY_LENGTH = 256;
 const CALL_LIMITS = { callEntries: 500, callBytes: 4 * 1024 * 1024 };
@@ -24,7 +24,7 @@ export class KinesisSink implements Sink {
   readonly #settings: Config['sink']['kinesis'];
   readonly #context: SinkContext;
   readonly #access: Access;
-  readonly #waves = new Waves();
+  readonly #writer = new OrderedWriter();
   #client: KinesisClient | undefined;
 
   constructor(config: Config['sink'], context: SinkContext) {
@@ -59,7 +59,7 @@ export class KinesisSink implements Sink {
   }
 
   write(batch: readonly Message[], signal: AbortSignal): Promise<void> {
-    return this.#waves.write(batch, {
+    return this.#writer.write(batch, {
       limits: {
         ...CALL_LIMITS,
         entryBytes: this.#settings.maxmessagesize,
@@ -82,7 +82,7 @@ export class KinesisSink implements Sink {
     return { group, bytes: data.length + Buffer.byteLength(group), request: { PartitionKey: group, Data: data } };
   }
 
-  async #put(entries: Placed<PutRecordsRequestEntry>[], signal: AbortSignal): Promise<(SinkError | undefined)[]> {
+  async #put(entries: IndexedEntry<PutRecordsRequestEntry>[], signal: AbortSignal): Promise<(SinkError | undefined)[]> {
     const StreamName = this.#settings.stream.name;
     const command = new PutRecordsCommand({ StreamName, Records: entries.map(({ request }) => request) });
     try {
@@ -94,7 +94,7 @@ export class KinesisSink implements Sink {
     } catch (error) {
       if (!/^(Validation|InvalidArgument)Exception$/.test(answerOf(error))) throw error;
       // One record that is too large fails the whole call. The answer's text may quote it.
-      const [largest] = entries.toSorted((a, b) => b.bytes - a.bytes) as [Placed<unknown>];
+      const [largest] = entries.toSorted((a, b) => b.bytes - a.bytes) as [IndexedEntry<unknown>];
       const message = `the Kinesis stream ${StreamName} refused a record of ${largest.bytes} bytes`;
       if (largest.bytes <= ALWAYS_TAKEN_BYTES) throw fatal(`${message}: ${answerOf(error)}`, 'Check sink.kinesis.');
       throw rejected(message, 'Raise the stream’s largest record size.', largest.index);

@@ -15,7 +15,7 @@ import { digest, safeName } from '../shared/names.ts';
 import { parseUrl } from '../shared/settings.ts';
 import type { Message, Sink, SinkContext, SinkError } from '../sink.ts';
 import { Access, answerOf, keyGroup } from './access.ts';
-import { type Entry, type Placed, Waves } from './waves.ts';
+import { type Entry, type IndexedEntry, OrderedWriter } from './ordered-writer.ts';
 
 type Request = Omit<SendMessageBatchRequestEntry, 'Id'>;
 
@@ -31,7 +31,7 @@ export class SqsSink implements Sink {
   readonly #settings: Config['sink']['sqs'];
   readonly #context: SinkContext;
   readonly #access: Access;
-  readonly #waves = new Waves();
+  readonly #writer = new OrderedWriter();
   /**
    * Keeps deduplication to this process's retries. If the start of a replay had left the queue's five-minute window
    * and the rest had not, only the start would come again, and a key would end on an old value.
@@ -67,7 +67,7 @@ export class SqsSink implements Sink {
   }
 
   write(batch: readonly Message[], signal: AbortSignal): Promise<void> {
-    return this.#waves.write(batch, {
+    return this.#writer.write(batch, {
       limits: { ...CALL_LIMITS, entryBytes: this.#maxMessageBytes, entrySetting: 'the queue’s MaximumMessageSize' },
       entryOf: (message) => this.#entryOf(message),
       call: (entries) => this.#send(entries, signal),
@@ -98,7 +98,7 @@ export class SqsSink implements Sink {
     return { group, bytes, request };
   }
 
-  async #send(entries: Placed<Request>[], signal: AbortSignal): Promise<(SinkError | undefined)[]> {
+  async #send(entries: IndexedEntry<Request>[], signal: AbortSignal): Promise<(SinkError | undefined)[]> {
     const Entries = entries.map(({ request, index }) => ({ ...request, Id: String(index) }));
     const command = new SendMessageBatchCommand({ QueueUrl: this.#settings.queue.url, Entries });
     try {

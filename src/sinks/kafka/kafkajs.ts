@@ -121,7 +121,7 @@ export const { requests } = internal<{
 }>('protocol/requests');
 
 // kafkajs re-arms this timer with a negative delay even when no request waits: a busy loop on every idle connection.
-// Whatever makes a request wait arms it again. This mends every kafkajs client in the process.
+// Whatever makes a request wait arms it again. This fixes every kafkajs client in the process.
 const queue = internal<{ prototype: RequestQueue }>('network/requestQueue').prototype;
 const scheduleCheck = queue.scheduleCheckPendingRequests;
 queue.scheduleCheckPendingRequests = function () {

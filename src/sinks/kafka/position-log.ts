@@ -2,7 +2,7 @@ import { decodeStored, encodeStored } from '../shared/stored.ts';
 import type { Cluster } from './cluster.ts';
 import type { FetchedRecord } from './kafkajs.ts';
 import { measure } from './records.ts';
-import { batchOf, type PartitionBatch } from './slices.ts';
+import { batchOf, type PartitionBatch } from './rounds.ts';
 import { EARLIEST, LATEST, offsetOf, type Partition, READ_UNCOMMITTED, type TopicShape } from './topics.ts';
 
 const FIRST_WINDOW = 64;

@@ -7,7 +7,7 @@ import { createErrorFromCode, type ProducerIdentity } from './kafkajs.ts';
 import type { KafkaSettings } from './options.ts';
 import { produce } from './produce-request.ts';
 import { encodeBatch, type KafkaRecord } from './records.ts';
-import { batchOf, type PartitionBatch } from './slices.ts';
+import { batchOf, type PartitionBatch } from './rounds.ts';
 import type { Partition } from './topics.ts';
 
 const SEQUENCE_MODULUS = 2 ** 31;

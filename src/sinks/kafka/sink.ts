@@ -9,7 +9,7 @@ import { CODE, kafkaFailure, PATIENCE_MS, patiently } from './errors.ts';
 import type { KafkaSettings } from './options.ts';
 import { positionBatch, positionTopicShape, readPosition } from './position-log.ts';
 import { Producer } from './producer.ts';
-import { nextSlice, type PartitionBatch, type Slice } from './slices.ts';
+import { nextRound, type PartitionBatch, type Round } from './rounds.ts';
 import { configuredShape, kafkaName, type Partition, type Topic, type TopicShape, Topics } from './topics.ts';
 import { findCoordinator, Transactions } from './transactions.ts';
 
@@ -79,16 +79,16 @@ export class KafkaSink implements Sink<Outgoing> {
     let delivered = 0;
     try {
       const topics = await this.#topicsOf(batch, signal);
-      const sliceFrom = (start: number) => nextSlice(batch, start, topics, this.#settings.maxmessagesize);
+      const roundFrom = (start: number) => nextRound(batch, start, topics, this.#settings.maxmessagesize);
       if (this.#exactlyOnce) {
-        const refusal = await this.#guarded(signal, (session) => this.#transact(session, batch, sliceFrom));
+        const refusal = await this.#guarded(signal, (session) => this.#transact(session, batch, roundFrom));
         delivered = refusal?.delivered ?? batch.length;
         if (refusal) throw refusal;
       }
       while (delivered < batch.length) {
-        const slice = sliceFrom(delivered);
-        const refusal = (await this.#guarded(signal, (session) => this.#send(session, slice.batches))) ?? slice.refusal;
-        delivered = refusal?.index ?? slice.end;
+        const round = roundFrom(delivered);
+        const refusal = (await this.#guarded(signal, (session) => this.#send(session, round.batches))) ?? round.refusal;
+        delivered = refusal?.index ?? round.end;
         if (refusal) throw refusal;
       }
     } catch (error) {
@@ -129,11 +129,11 @@ export class KafkaSink implements Sink<Outgoing> {
   }
 
   /** Writes the batch, as far as it can be sent, and its last position in one transaction. */
-  async #transact(session: Session, batch: readonly Outgoing[], sliceFrom: (start: number) => Slice) {
+  async #transact(session: Session, batch: readonly Outgoing[], roundFrom: (start: number) => Round) {
     const transactions = opened(session.transactions);
     const positions = await this.#positionPartition(session);
     for (let start = 0; ; ) {
-      const { batches, end, refusal } = sliceFrom(start);
+      const { batches, end, refusal } = roundFrom(start);
       const last = end === batch.length || refusal !== undefined;
       if (last && end > 0) batches.push(positionBatch(positions, positionOf(batch[end - 1])));
       const refusedByBroker = await transactions.send(batches);

@@ -5,7 +5,7 @@ import { patiently } from './errors.ts';
 import type { Broker, TransactionIdentity } from './kafkajs.ts';
 import type { KafkaSettings } from './options.ts';
 import { Producer } from './producer.ts';
-import type { PartitionBatch } from './slices.ts';
+import type { PartitionBatch } from './rounds.ts';
 import type { Partition } from './topics.ts';
 
 const TRANSACTION_COORDINATOR = 1;

@@ -3,8 +3,8 @@ import { rejected } from '../shared/failures.ts';
 import { type Outgoing, SinkError } from '../sink.ts';
 import { type Ack, Acks } from './acks.ts';
 import { Frames } from './frames.ts';
-import type { Ledger } from './ledger.ts';
 import type { Link } from './link.ts';
+import type { PositionStore } from './position-store.ts';
 import { type Pace, type Part, planRound } from './round.ts';
 import { API_ERROR, type Route, type Stream, type Streams } from './streams.ts';
 
@@ -36,15 +36,15 @@ interface StreamState extends Pace {
  */
 export class JetStreamPublisher {
   readonly #streams: Streams;
-  readonly #ledger: Ledger | undefined;
+  readonly #positions: PositionStore | undefined;
   readonly #acks: Acks;
   readonly #frames: Frames;
   readonly #states = new Map<Stream, StreamState>();
   #roundSize = MAX_ROUND;
 
-  constructor(link: Link, streams: Streams, ledger: Ledger | undefined) {
+  constructor(link: Link, streams: Streams, positions: PositionStore | undefined) {
     this.#streams = streams;
-    this.#ledger = ledger;
+    this.#positions = positions;
     this.#acks = new Acks(link);
     this.#frames = new Frames(link.maxPayloadBytes);
   }
@@ -58,22 +58,22 @@ export class JetStreamPublisher {
       if (batch.length > 1 && stream.ordering !== 'atomic') await this.#streams.refresh(stream);
     for (const state of this.#states.values()) state.salt = '';
     while (progress.delivered < batch.length) await this.#round(batch, progress);
-    await this.#ledger?.commit();
+    await this.#positions?.commit();
   }
 
   async #round(batch: readonly Outgoing[], progress: { delivered: number }): Promise<void> {
     const start = progress.delivered;
     const { stream, subject } = this.#route(batch[start]);
-    const base = await this.#ledger?.base(stream.name);
+    const base = await this.#positions?.base(stream.name);
     const { plan, answerCount } = this.#frame(batch, start, this.#roundSize, base);
-    await this.#ledger?.announce(stream.name, subject, batch.slice(start, start + plan.length));
+    await this.#positions?.announce(stream.name, subject, batch.slice(start, start + plan.length));
     const acks = acksByMessage(plan, await this.#acks.exchange(this.#frames.take(), answerCount));
 
     const failed = acks.findIndex((ack, offset) => !this.#holds(this.#route(batch[start + offset]).stream, ack));
     const done = failed < 0 ? plan.length : failed;
     const stored = acks.filter((ack, offset) => offset < done && !ack.duplicate).length;
     progress.delivered += done;
-    this.#ledger?.settle(done > 0 ? batch[start + done - 1] : undefined, stored);
+    this.#positions?.settle(done > 0 ? batch[start + done - 1] : undefined, stored);
     this.#roundSize = Math.min(MAX_ROUND, failed < 0 ? this.#roundSize * 2 : Math.max(MIN_ROUND, done * 2));
     if (failed >= 0) await this.#recover(acks[failed] as Ack, plan[failed] as Part, batch, progress.delivered);
   }
@@ -86,7 +86,7 @@ export class JetStreamPublisher {
     base?: number,
   ): { plan: Part[]; answerCount: number } {
     const candidates = batch.slice(start, start + (this.#isSerial(batch[start]) ? Math.min(most, MIN_ROUND) : most));
-    const routes = candidates.slice(0, this.#ledger?.capacity(candidates)).map((message) => this.#route(message));
+    const routes = candidates.slice(0, this.#positions?.capacity(candidates)).map((message) => this.#route(message));
     const streams = routes.map(({ stream }) => stream);
     const plan = planRound(streams, (stream) => this.#stateOf(stream), base);
     let answerCount = 0;
@@ -95,7 +95,7 @@ export class JetStreamPublisher {
       const part = plan[offset] as Part;
       const { subject, stream, scope } = routes[offset] as Route;
       const id = `${message.id}${scope}${this.#stateOf(stream).salt}`;
-      const control = part.nextHeaders(id) + (this.#ledger?.header(message) ?? '');
+      const control = part.nextHeaders(id) + (this.#positions?.header(message) ?? '');
       const route = part.isAnswered ? `${subject} ${this.#acks.replySubject(answerCount++)}` : subject;
       const refusal = this.#frames.add(message, start + offset, route, control);
       if (!refusal) continue;
@@ -131,7 +131,7 @@ export class JetStreamPublisher {
     if (!error || CONFLICTS.has(error.err_code)) {
       // Conflicts can draw a write out for long, and they are what makes a chain dangerous.
       if (stream.ordering === 'chain') await this.#streams.refresh(stream);
-      await this.#ledger?.examineConflict();
+      await this.#positions?.examineConflict();
       // A replicated stream can remember the id of a message that it refused, and then calls its retry a duplicate.
       const isIdTaken = !error || error.err_code === API_ERROR.duplicateInProcess;
       if (isIdTaken) this.#stateOf(stream).salt = `~${randomBytes(6).toString('base64url')}`;

@@ -4,9 +4,9 @@ import { fatal, opened, withDelivered } from '../shared/failures.ts';
 import type { Outgoing, Sink, SinkContext, SinkTraits } from '../sink.ts';
 import { CorePublisher } from './core.ts';
 import { JetStreamPublisher } from './jetstream.ts';
-import { Ledger } from './ledger.ts';
 import { Link, natsFailure } from './link.ts';
 import type { NatsSettings } from './options.ts';
+import { PositionStore } from './position-store.ts';
 import { Streams } from './streams.ts';
 
 export class NatsSink implements Sink<Outgoing> {
@@ -20,7 +20,7 @@ export class NatsSink implements Sink<Outgoing> {
   readonly #exactlyOnce: boolean;
   #link: Link | undefined;
   #publisher: CorePublisher | JetStreamPublisher | undefined;
-  #ledger: Ledger | undefined;
+  #positions: PositionStore | undefined;
 
   constructor(config: Config['sink'], context: SinkContext) {
     this.#settings = config.nats;
@@ -42,7 +42,7 @@ export class NatsSink implements Sink<Outgoing> {
 
   resume(signal: AbortSignal): Promise<string | null> {
     const { positionbucket, stream } = this.#settings;
-    return this.#guarded(signal, () => opened(this.#ledger).resume(positionbucket, stream.replicas));
+    return this.#guarded(signal, () => opened(this.#positions).resume(positionbucket, stream.replicas));
   }
 
   async write(batch: readonly Outgoing[], signal: AbortSignal): Promise<void> {
@@ -56,15 +56,15 @@ export class NatsSink implements Sink<Outgoing> {
 
   async close(): Promise<void> {
     this.#link?.close();
-    this.#link = this.#publisher = this.#ledger = undefined;
+    this.#link = this.#publisher = this.#positions = undefined;
   }
 
   async #openJetStream(link: Link): Promise<JetStreamPublisher> {
     const manager = await link.connection.jetstreamManager({ checkAPI: false, timeout: link.timeoutMs });
     const streams = new Streams(link, manager, this.#settings, this.#context);
     await streams.verify({ mustBeVisible: this.#exactlyOnce });
-    if (this.#exactlyOnce) this.#ledger = new Ledger(link, manager, streams, this.#context);
-    return new JetStreamPublisher(link, streams, this.#ledger);
+    if (this.#exactlyOnce) this.#positions = new PositionStore(link, manager, streams, this.#context);
+    return new JetStreamPublisher(link, streams, this.#positions);
   }
 
   /** The link limits the time of each exchange; this adds the signal, and names the failure. */

@@ -14,7 +14,7 @@ const DISPOSABLE = `
     obj_description(to_regnamespace($1), 'pg_namespace') = $3 AND NOT EXISTS (
       SELECT FROM pg_depend WHERE refobjid = to_regnamespace($1) AND objid <> to_regclass($2)) AS schema`;
 
-type Parts = { schema: boolean | null; table: boolean | null };
+type Existing = { schema: boolean | null; table: boolean | null };
 
 /** A row for each slot, in a table of the streamed database. */
 export class TableOffsetStore implements OffsetStore {
@@ -59,14 +59,14 @@ export class TableOffsetStore implements OffsetStore {
       if (!(await this.#present(db)).table) return;
       await db.query(`DELETE FROM ${this.#table} WHERE slot = $1`, [slot]);
       if ((await db.query(`SELECT FROM ${this.#table} LIMIT 1`)).rowCount) return;
-      const disposable = await one<Parts>(db, DISPOSABLE, [identifier(this.#name.schema), this.#table, MADE_BY_US]);
+      const disposable = await one<Existing>(db, DISPOSABLE, [identifier(this.#name.schema), this.#table, MADE_BY_US]);
       if (disposable.table) await db.query(`DROP TABLE ${this.#table}`);
       if (disposable.table && disposable.schema) await db.query(`DROP SCHEMA ${identifier(this.#name.schema)}`);
     });
   }
 
-  #present(db: Queryable): Promise<Parts> {
-    return one<Parts>(db, PRESENT, [identifier(this.#name.schema), this.#table]);
+  #present(db: Queryable): Promise<Existing> {
+    return one<Existing>(db, PRESENT, [identifier(this.#name.schema), this.#table]);
   }
 
   async #using<T>(work: () => Promise<T>): Promise<T> {

@@ -65,7 +65,7 @@ function trim(text: string, cutset?: string): string {
   return characters.slice(Math.max(0, characters.findIndex(kept)), characters.findLastIndex(kept) + 1).join('');
 }
 
-export const MAX_ADDED_CHARACTERS = 1024 * 1024;
+const MAX_ADDED_CHARACTERS = 1024 * 1024;
 
 /** The one place where text multiplies, which nested calls would make exponential. */
 function join(pieces: readonly string[], separator: string): string {

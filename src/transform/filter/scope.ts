@@ -5,7 +5,7 @@ import { EvaluationError, member, type Value } from './values.ts';
 export const VARIABLES = ['key', 'value', 'keySchema', 'valueSchema'] as const;
 export type Variable = (typeof VARIABLES)[number];
 
-export const MAX_STEPS = 1_000_000;
+const MAX_STEPS = 1_000_000;
 
 /** One event, as the conditions see it. */
 export class Scope {

@@ -8,7 +8,7 @@ export interface Members {
 /** A condition met values that it cannot work on. The message names types, never values. */
 export class EvaluationError extends Error {}
 
-export const isNumeric = (value: Value): value is Numeric => typeof value === 'number' || typeof value === 'bigint';
+const isNumeric = (value: Value): value is Numeric => typeof value === 'number' || typeof value === 'bigint';
 export const isInteger = (value: Value) => typeof value === 'bigint' || Number.isSafeInteger(value);
 export const isMap = (value: Value): value is Members =>
   typeof value === 'object' && value !== null && !Array.isArray(value);

@@ -83,7 +83,7 @@ export async function stage(
       const content = Buffer.from(token).toString('base64');
       await self.streamer.until(() => self.streamer.lines.findLast(({ value }) => value.message?.content === content));
     },
-    /** Waits, besides, until every chunk of these tables is published and no copy is owed. */
+    /** Waits, besides, until every chunk of these tables is published and no copy is queued. */
     async settle(...tables) {
       const settled = `
         SELECT WHERE NOT EXISTS (SELECT FROM pg_publication WHERE obj_description(oid, 'pg_publication') LIKE '%"debts":[{%')

@@ -40,7 +40,7 @@ type Finding = { position: string } | 'foreign' | 'gone';
  * round is announced in a key-value entry first; after a crash, that entry and the stream tell how far it got.
  * Every update names the entry's revision, which fences an older instance.
  */
-export class Ledger {
+export class PositionStore {
   readonly #link: Link;
   readonly #manager: JetStreamManager;
   readonly #streams: Streams;

@@ -13,7 +13,7 @@ export interface PartitionBatch {
 }
 
 /** Neighbouring messages that can be in flight together: with one batch for each partition, none can overtake. */
-export interface Slice {
+export interface Round {
   batches: PartitionBatch[];
   end: number;
   /** Why the message at `end` can never be sent. */
@@ -33,12 +33,12 @@ function partitionNumber(message: Outgoing, count: number): number {
 }
 
 /** Takes messages from `start` until some partition's batch is full. */
-export function nextSlice(
+export function nextRound(
   messages: readonly Outgoing[],
   start: number,
   topics: ReadonlyMap<string, Topic>,
   maxMessageBytes: number,
-): Slice {
+): Round {
   const batches = new Map<Partition, PartitionBatch>();
   const upTo = (end: number, refusal?: SinkError) => ({ batches: [...batches.values()], end, refusal });
   for (let index = start; index < messages.length; index++) {

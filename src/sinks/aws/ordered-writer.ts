@@ -12,21 +12,24 @@ export interface Entry<T> {
   request: T;
 }
 
-export type Placed<T> = Entry<T> & { index: number };
+export type IndexedEntry<T> = Entry<T> & { index: number };
 
 export interface Service<T> {
   limits: { entryBytes: number; entrySetting: string; callEntries: number; callBytes: number };
   entryOf(message: Message): Entry<T>;
   /** Makes one call, and gives each entry's failure, or undefined where it is stored. */
-  call(entries: Placed<T>[]): Promise<(SinkError | undefined)[]>;
+  call(entries: IndexedEntry<T>[]): Promise<(SinkError | undefined)[]>;
 }
 
 /** Puts the first entry of as many groups as fit into each of a few calls. */
-function nextWave<T>(queues: Iterable<Placed<T>[]>, { callEntries, callBytes }: Service<T>['limits']): Placed<T>[][] {
-  const calls: Placed<T>[][] = [];
+function nextRound<T>(
+  queues: Iterable<IndexedEntry<T>[]>,
+  { callEntries, callBytes }: Service<T>['limits'],
+): IndexedEntry<T>[][] {
+  const calls: IndexedEntry<T>[][] = [];
   let bytes = 0;
   for (const queue of queues) {
-    const entry = queue[0] as Placed<T>;
+    const entry = queue[0] as IndexedEntry<T>;
     const call = calls.at(-1);
     bytes += entry.bytes;
     if (call && call.length < callEntries && bytes <= callBytes) call.push(entry);
@@ -43,7 +46,7 @@ function nextWave<T>(queues: Iterable<Placed<T>[]>, { callEntries, callBytes }: 
  * Kinesis and SQS may store one entry of a call and fail the one before it. So only one entry of each group is ever
  * in flight, and no failure can change a group's order.
  */
-export class Waves {
+export class OrderedWriter {
   /** Messages that a failed write stored beyond its `delivered`, which its retry need not send again. */
   readonly #stored = new WeakSet<Message>();
 
@@ -63,7 +66,7 @@ export class Waves {
     let { entries, refusal } = this.#entries(batch, service);
     const queues = groupBy(entries, ({ group }) => group);
     while (queues.size > 0) {
-      const calls = nextWave(queues.values(), service.limits);
+      const calls = nextRound(queues.values(), service.limits);
       const outcomes = await Promise.allSettled(calls.map((call) => this.#call(batch, call, service)));
       for (const outcome of outcomes) {
         if (outcome.status === 'rejected') throw outcome.reason;
@@ -76,9 +79,9 @@ export class Waves {
     if (refusal) throw refusal;
   }
 
-  #entries<T>(batch: readonly Message[], service: Service<T>): { entries: Placed<T>[]; refusal?: SinkError } {
+  #entries<T>(batch: readonly Message[], service: Service<T>): { entries: IndexedEntry<T>[]; refusal?: SinkError } {
     const { entryBytes, entrySetting } = service.limits;
-    const entries: Placed<T>[] = [];
+    const entries: IndexedEntry<T>[] = [];
     for (const [index, message] of batch.entries()) {
       if (this.#stored.has(message)) continue;
       const entry = service.entryOf(message);
@@ -89,7 +92,7 @@ export class Waves {
   }
 
   /** Gives the refusals of single entries, and throws any other failure. */
-  async #call<T>(batch: readonly Message[], call: Placed<T>[], service: Service<T>): Promise<SinkError[]> {
+  async #call<T>(batch: readonly Message[], call: IndexedEntry<T>[], service: Service<T>): Promise<SinkError[]> {
     const failures = await service.call(call);
     for (const [at, { index }] of call.entries()) if (!failures[at]) this.#stored.add(batch[index] as Message);
     const found = failures.filter((failure) => failure instanceof SinkError);
