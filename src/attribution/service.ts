@@ -58,16 +58,19 @@ export class Service {
       const storeId = await this.#prepareStore(signal);
       if (storeId === null) return;
       const storedSequence = (lane: string) => readSequence(database, lane);
-      this.#followers = this.#decoder.topics.map((topic) => {
+      const follow = (topic: string) => {
         const open = () => openFeed({ topic, storeId, storedSequence, log: this.#log });
         return new Follower({ topic, open, store: (batch) => this.#store(batch), storedSequence, log: this.#log });
-      });
+      };
+      this.#followers = this.#decoder.topics.map(follow);
+      // It counts for neither readiness nor completeness, since a user who never repairs need not be allowed to read it.
+      const resyncs = follow(this.#decoder.resyncTopic);
       this.#every(FOLD_MS, 'Updating the rollups', signal, () => this.#writer.fold());
       this.#every(RETENTION_MS, 'Applying retention', signal, () =>
         expire(database, horizonFor(settings.retention, Date.now() * 1000), signal),
       );
       this.#every(COMPLETENESS_MS, 'Finding how complete the results are', signal, () => this.#advanceCompleteness());
-      await Promise.all(this.#followers.map((follower) => follower.run(signal)));
+      await Promise.all([...this.#followers, resyncs].map((follower) => follower.run(signal)));
     } finally {
       failed.abort();
       server.close().closeAllConnections();

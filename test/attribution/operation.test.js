@@ -126,7 +126,7 @@ describe.each(['kafka', 'nats'])('on %s', (type) => {
     const service = await stage.start();
     await stage.apply(service, inserts(Array(20).fill(PARENT)));
     await stage.broker.remove();
-    await service.until(() => service.stderr.includes('Waiting for the broker to have'));
+    await service.until(() => service.stderr.includes(`Waiting for the broker to have ${stage.prefix}.public.spans`));
     await stage.broker.create();
     await stage.apply(service, inserts([CHILD]));
     expect(await times(service)).toEqual(BOTH);
@@ -199,9 +199,9 @@ describe('it refuses to start', () => {
 
   test.each([
     [
-      'is at version 2',
+      'is at version 99',
       {},
-      'CREATE SCHEMA attribution; CREATE TABLE attribution.migration AS SELECT generate_series(1, 2) AS version',
+      'CREATE SCHEMA attribution; CREATE TABLE attribution.migration AS SELECT generate_series(1, 99) AS version',
     ],
     ['"span" already exists', {}, 'CREATE SCHEMA attribution; CREATE TABLE attribution.span ()'],
     ['Use a UTF8 database', { encoding: 'LATIN1' }, 'SELECT'],

@@ -7,6 +7,7 @@ import type { Batch } from '../feeds/feed.ts';
 import type { Edit, SourceTable } from '../model/edit.ts';
 import { type ChangeEvent, parseEvent, UnreadableEvent } from './event.ts';
 import { namesInLookups, PROMSCALE_SPANS, readLookupEvent } from './promscale.ts';
+import { readResync } from './resync.ts';
 import { namesInColumns, readSpanEvent, type SpanReading } from './spans.ts';
 
 interface Source extends QualifiedName {
@@ -16,6 +17,7 @@ interface Source extends QualifiedName {
 
 /** Knows which topics to read, and turns their messages into edits. No message makes it throw. */
 export class Decoder {
+  readonly resyncTopic: string;
   readonly #sources: Source[];
   readonly #reading: SpanReading;
 
@@ -32,6 +34,7 @@ export class Decoder {
     const spans = parseTableName(settings.spans || PROMSCALE_SPANS);
     const lookups = isPromscale ? (['operation', 'tag'] as const) : [];
     const topics = new Topics(config, sinkRules);
+    this.resyncTopic = topics.resyncs;
     this.#sources = [
       { ...spans, role: 'span' as const },
       ...lookups.map((name) => ({ schema: spans.schema, name, role: name })),
@@ -67,6 +70,7 @@ export class Decoder {
     const table = this.#sources.find(({ schema, name }) => schema === event.schema && name === event.table)?.role;
     if (table === undefined) return;
     if (event.op === 'truncate') edits.push({ op: 'truncate', stamp: event.stamp, table });
+    else if (event.op === 'resync') edits.push(readResync(event.resync, table, this.#reading.settings));
     else if (table === 'span') readSpanEvent(event, this.#reading, edits);
     else edits.push(...readLookupEvent(event, table, this.#reading));
   }

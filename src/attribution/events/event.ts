@@ -7,13 +7,15 @@ export class UnreadableEvent extends Error {}
 
 /** What the classic format and Debezium's have in common. */
 export interface ChangeEvent {
-  op: 'read' | 'insert' | 'update' | 'delete' | 'truncate';
+  op: 'read' | 'insert' | 'update' | 'delete' | 'truncate' | 'resync';
   stamp: Stamp;
   schema: string | null;
   table: string | null;
   before: Row | null;
   after: Row | null;
-  /** Null for a copied row. */
+  /** What a resync says, not yet checked. */
+  resync: unknown;
+  /** Null for a copied row and for a resync. */
   commitUs: number | null;
 }
 
@@ -23,6 +25,7 @@ const OPS = new Map<unknown, ChangeEvent['op']>([
   ['u', 'update'],
   ['d', 'delete'],
   ['t', 'truncate'],
+  ['resync', 'resync'],
 ]);
 
 const STREAMED_ID = /^[0-9A-F]{16}[\w:.-]{0,200}$/;
@@ -44,7 +47,8 @@ export function parseEvent(value: string, id: string | undefined): ChangeEvent |
     table: asText(source.table),
     before: isRow(before) ? before : null,
     after: isRow(after) ? after : null,
-    commitUs: stamp.copy ? null : (asTime(source.ts_us, 'us') ?? asTime(source.ts_ms, 'ms')),
+    resync: payload.resync,
+    commitUs: stamp.copy || op === 'resync' ? null : (asTime(source.ts_us, 'us') ?? asTime(source.ts_ms, 'ms')),
   };
 }
 

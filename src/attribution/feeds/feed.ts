@@ -51,6 +51,6 @@ export function warnOfGap(log: Logger, lane: string, stored: number, first: numb
   if (stored === 0 || first <= stored + 1) return;
   log.warn(
     `The broker has discarded messages ${stored + 1} to ${first - 1}, which follow the last one read from ${lane}. ` +
-      'If rows are missing, send them again with `hypertail snapshot`.',
+      'If rows are missing, send them again with `hypertail repair TABLE`.',
   );
 }

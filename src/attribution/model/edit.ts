@@ -1,4 +1,5 @@
 import type { Lookup, LookupTable } from './lookups.ts';
+import type { ResyncedRange } from './resyncs.ts';
 import type { SpanEdit } from './span.ts';
 import type { Stamp } from './version.ts';
 
@@ -19,6 +20,12 @@ export interface Truncate {
   table: SourceTable;
 }
 
+/** The repair of a range of spans. That of a whole table is a `Truncate`. */
+export interface Resync {
+  op: 'resync';
+  range: ResyncedRange;
+}
+
 /** An event from which no row can be identified. It is counted once, however often it comes. */
 export interface Reject {
   op: 'reject';
@@ -27,4 +34,4 @@ export interface Reject {
 }
 
 /** What an event asks of the store. */
-export type Edit = SpanEdit | LookupEdit | Truncate | Reject;
+export type Edit = SpanEdit | LookupEdit | Truncate | Resync | Reject;

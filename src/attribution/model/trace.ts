@@ -2,6 +2,7 @@ import { getOrAdd } from './collections.ts';
 import { idsInCycles } from './cycles.ts';
 import { LABELS, NO_LABELS } from './labels.ts';
 import { type Resolved, refsFrom } from './lookups.ts';
+import { isVoid, type ResyncedRange } from './resyncs.ts';
 import { isLive, type LiveSpan, type PutSpan, type RemoveSpan, type Span } from './span.ts';
 import { isSameChange, type Stamp, stamped, supersedes, UNVERSIONED } from './version.ts';
 import { formatIntervals, lengthUs, waitIntervals } from './waits.ts';
@@ -35,12 +36,18 @@ export class Trace {
   /** By span id, which nearly always has one entry. */
   readonly #entries = new Map<string, Revision[]>();
 
-  constructor(id: string) {
+  readonly #resynced: readonly ResyncedRange[];
+
+  constructor(id: string, resynced: readonly ResyncedRange[] = []) {
     this.#id = id;
+    this.#resynced = resynced;
   }
 
   addStored(span: Span): void {
-    getOrAdd(this.#entries, span.span_id, () => []).push({ before: span, after: { ...span } });
+    const after = { ...span };
+    const isGone = [span.streamed, span.copied].every((position) => isVoid(this.#resynced, span.start_us, position));
+    if (isGone) Object.assign(after, { state: 'deleted', end_us: null });
+    getOrAdd(this.#entries, span.span_id, () => []).push({ before: span, after });
   }
 
   get spans(): Span[] {
@@ -53,7 +60,10 @@ export class Trace {
     if (!supersedes(stamp, span)) return;
 
     const isNew = span.state === 'deleted';
-    if (isNew && edit.mayHaveMoved) this.#delete(this.#namesakes(edit.spanId, span), stamp);
+    const isRepaired = isVoid(this.#resynced, span.start_us, stamp.position);
+    // A void update still says that the span has left its old start, which may be outside the repaired range.
+    if ((isNew || isRepaired) && edit.mayHaveMoved) this.#delete(this.#namesakes(edit.spanId, span), stamp);
+    if (isRepaired) return;
     const isPartial = fields.refs ? edit.keptRefs.length > 0 : LABELS.some((label) => !(label in fields));
     const previous = (isNew && isPartial && this.#predecessor(span, stamp)) || span;
     const refs = fields.refs ? [...fields.refs, ...refsFrom(previous.refs ?? [], edit.keptRefs)] : null;
@@ -114,6 +124,7 @@ export class Trace {
 
   #delete(spans: readonly Span[], stamp: Stamp): void {
     for (const span of spans) {
+      if (isVoid(this.#resynced, span.start_us, stamp.position)) continue;
       if (supersedes(stamp, span)) Object.assign(span, { state: 'deleted', end_us: null }, stamped(span, stamp));
     }
   }

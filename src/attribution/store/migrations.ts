@@ -83,6 +83,12 @@ const MIGRATIONS = [
   CREATE TABLE rejected (event_id text PRIMARY KEY, reason text NOT NULL, seen_us bigint NOT NULL);
   CREATE TABLE progress (lane text PRIMARY KEY, sequence bigint NOT NULL, commit_us bigint);
   `,
+  `
+  -- Events for spans that start in the range are void if their position is below this one.
+  CREATE TABLE resync (
+    start_us bigint, end_us bigint, position text COLLATE "C" NOT NULL, PRIMARY KEY (start_us, end_us)
+  );
+  `,
 ];
 
 /** Safe to run from several instances at once. */

@@ -8,6 +8,7 @@ const PURGE_ROWS = 20_000;
 const EXPIRED = {
   span: 'start_us < $1',
   rollup: `width_s IN (${BUCKET_WIDTHS_S.join()}) AND facet IN ('${FACETS.join("','")}') AND bucket_us < $1`,
+  resync: 'end_us <= $1',
   rejected: 'seen_us < $1',
 };
 

@@ -1,6 +1,7 @@
 import { getOrAdd } from '../model/collections.ts';
 import { type AttributeNames, LABELS, type Labels, labelsOf } from '../model/labels.ts';
 import { resolveRefs } from '../model/lookups.ts';
+import type { ResyncedRange } from '../model/resyncs.ts';
 import { isLive, type LiveSpan, type Span, type SpanEdit } from '../model/span.ts';
 import { type Revision, Trace } from '../model/trace.ts';
 import type { Session } from './database.ts';
@@ -19,13 +20,14 @@ export interface Contribution extends Labels {
 export interface TraceUpdate {
   /** Each trace to recompute, with its edits, if it has any. The caller holds their locks. */
   traces: ReadonlyMap<string, readonly SpanEdit[]>;
+  resynced: readonly ResyncedRange[];
   horizonUs: number;
   attributeNames: AttributeNames;
 }
 
 /** Applies edits to whole traces and stores the difference. Gives the number of rows that it left pending. */
 export async function updateTraces(session: Session, update: TraceUpdate): Promise<number> {
-  const traces = new Map([...update.traces.keys()].map((id) => [id, new Trace(id)]));
+  const traces = new Map([...update.traces.keys()].map((id) => [id, new Trace(id, update.resynced)]));
   const stored = await session.rows<Span>('SELECT * FROM span WHERE trace_id = ANY($1)', [[...traces.keys()]]);
   const isKept = (span: Span) => span.start_us >= update.horizonUs;
   for (const span of stored.filter(isKept)) traces.get(span.trace_id)?.addStored(span);

@@ -5,6 +5,7 @@ import type { Database, Session } from './database.ts';
 import { lock, lockTraces } from './locks.ts';
 import { applyLookups, truncateLookups } from './lookups.ts';
 import { type Progress, recordProgress } from './progress.ts';
+import { applyResyncs, resyncsFrom } from './resyncs.ts';
 import { FOLD_ROWS, foldPending } from './rollups.ts';
 import { writeRows } from './rows.ts';
 import { editsByTrace, truncateSpans, updateTraces } from './spans.ts';
@@ -47,14 +48,18 @@ export class Writer {
     const spanEdits = edits.filter(isOp('put', 'remove'));
     const lookupEdits = edits.filter(isOp('lookup'));
     const truncates = edits.filter(isOp('truncate'));
+    const ranges = edits.filter(isOp('resync')).map(({ range }) => range);
     const traceCount = new Set(spanEdits.map((edit) => edit.traceId ?? edit)).size;
-    const isExclusive = lookupEdits.length + truncates.length > 0 || traceCount > TRACES_AT_ONCE;
+    const isExclusive = lookupEdits.length + truncates.length + ranges.length > 0 || traceCount > TRACES_AT_ONCE;
     await lock(session, 'store', isExclusive ? 'exclusive' : 'shared');
 
     // An edit that is older than its table's last truncate is void whenever it comes, so truncates can go first.
     const horizonUs = (await readState(session)).horizon_us;
     const truncated = await readTruncations(session);
-    const touched = [await applyTruncates(session, truncates, truncated, horizonUs)];
+    const touched = [
+      await applyTruncates(session, truncates, truncated, horizonUs),
+      await applyResyncs(session, ranges),
+    ];
     const isAfterTruncate = (table: SourceTable, position: string) => position > (truncated.get(table) ?? '');
     for (const table of ['operation', 'tag'] as const) {
       const current = lookupEdits.filter((edit) => edit.table === table && isAfterTruncate(table, edit.stamp.position));
@@ -65,9 +70,11 @@ export class Writer {
     const traces = await editsByTrace(session, current);
     for (const id of touched.flat()) getOrAdd(traces, id, () => []);
     if (!isExclusive) await lockTraces(session, [...traces.keys()]);
+    const positions = [...current.map(({ stamp }) => stamp), ...ranges].map(({ position }) => position);
+    const resynced = await resyncsFrom(session, positions);
     let pendingRows = 0;
     for (const slice of slices([...traces], TRACES_AT_ONCE)) {
-      const update = { traces: new Map(slice), horizonUs, attributeNames: this.#attributeNames };
+      const update = { traces: new Map(slice), resynced, horizonUs, attributeNames: this.#attributeNames };
       pendingRows += await updateTraces(session, update);
     }
     return pendingRows;

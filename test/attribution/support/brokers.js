@@ -52,10 +52,10 @@ async function natsPublisher(prefix) {
   const client = await connect({ servers: url, timeout: 60_000 });
   const { streams } = await client.jetstreamManager({ timeout: 60_000 });
   const jetstream = client.jetstream({ timeout: 60_000 });
-  function send({ id, table, value }) {
+  function send({ id, table, topic = topicOf(prefix, table), value }) {
     const header = headers();
     if (id) header.set(ID_HEADER, id);
-    return jetstream.publish(topicOf(prefix, table), value ?? '', { headers: header });
+    return jetstream.publish(topic, value ?? '', { headers: header });
   }
   return {
     sink: { type: 'nats', nats: { address: url } },

@@ -7,10 +7,10 @@ const program = () => [process.execPath, compiled('cmd/attribution.js')];
 export const runAttribution = (config, args = []) => command(config, args, { program: program() });
 
 /** Starts the compiled service. It has all that a streamer of the rig has, and `post`, `ask` and `status`. */
-export async function startAttribution(config, port) {
+export async function startAttribution(config, port, release = program()) {
   port ??= await freePort();
   const attribution = { ...config.attribution, listen: `127.0.0.1:${port}` };
-  const service = await startHypertail({ ...config, attribution, stats: { port } }, { program: program() });
+  const service = await startHypertail({ ...config, attribution, stats: { port } }, { program: release });
   const authorization = attribution.token ? { authorization: `Bearer ${attribution.token}` } : {};
 
   async function json(pending) {
