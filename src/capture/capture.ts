@@ -20,10 +20,11 @@ import type { StateStore } from '../state/store.ts';
 import { type PolledEvent, restoreCache, type StoredCatalog, storeCache } from '../state/stored-catalog.ts';
 import { WakeableTimer } from '../waiting.ts';
 import { applySelection, type Snapshots } from './apply-selection.ts';
+import { BatchAuditor } from './batches/auditor.ts';
+import { BatchCounts } from './batches/counts.ts';
 import { gapsOf, setupWarnings } from './gaps/limits.ts';
 import { GapRegistry } from './gaps/registry.ts';
 import type { PublicationNames } from './publications/names.ts';
-import type { BatchSupport } from './publications/plan.ts';
 import { CatalogPoller, type CatalogView } from './publications/poller.ts';
 import { type PoolPublication, withPool } from './publications/pool.ts';
 import { Publisher } from './publications/publisher.ts';
@@ -65,6 +66,7 @@ export class Capture {
   readonly merger: SnapshotMerger;
   readonly gaps: GapRegistry;
   readonly saver: StateSaver;
+  readonly #batchAuditor: BatchAuditor;
   progress: readonly SnapshotProgress[] = [];
   readonly #options: CaptureOptions;
   readonly #log: Logger;
@@ -73,9 +75,10 @@ export class Capture {
   readonly #shapes: Shapes;
   readonly #queue: CopyQueue;
   readonly #polledEvents: PolledEvents;
+  readonly #counts: BatchCounts;
   readonly #meter = new ProgressMeter();
   readonly #timer = new WakeableTimer();
-  #limitsOf: [CatalogView, BatchSupport] | null = null;
+  #limitsOf: CatalogView | null = null;
   #savedRevision = '';
   #blockedPolls = 0;
 
@@ -93,12 +96,20 @@ export class Capture {
     const shapes = new Shapes(database, server);
     const queue = new CopyQueue(config);
     const merger = new SnapshotMerger(queue, from);
-    const shared = { ...options, poller, shapes, merger, gaps };
+    this.#counts = new BatchCounts(stored?.batches, from);
+    const shared = { ...options, poller, shapes, merger, gaps, counts: this.#counts };
     this.saver = new StateSaver({ ...options, queue, saveCatalog: () => this.#saveCatalog() });
+    this.#batchAuditor = new BatchAuditor({
+      ...shared,
+      publisher,
+      save: () => this.saver.save(),
+      onJudged: () => this.#timer.wake(),
+    });
     this.processor = new StreamProcessor({
       ...shared,
       publisher,
       polledEvents,
+      auditor: this.#batchAuditor,
       log,
       onNewRelation: () => this.#timer.wake(),
     });
@@ -117,6 +128,11 @@ export class Capture {
 
   get tableCount(): number {
     return this.#poller.view.selected.size;
+  }
+
+  /** Every doubt about the changes before this position has been settled, or recorded as a gap. */
+  get auditedPosition(): bigint {
+    return this.#batchAuditor.position;
   }
 
   get isCopying(): boolean {
@@ -144,6 +160,7 @@ export class Capture {
     // A wrong setting stops the start before any table is published.
     validate?.(await currentTables(database, poller, this.#shapes));
     const added = await applySelection({ ...this.#options, poller, publisher, signal }, stream, snapshots);
+    await this.#batchAuditor.prepare(added);
     this.#measure();
     return added;
   }
@@ -166,6 +183,7 @@ export class Capture {
   /** Follows the live catalog once: publishes what is new, and brings the gaps and the progress up to date. */
   async poll(): Promise<void> {
     const poller = this.#poller;
+    const streamed = this.merger.position;
     await this.#publisher.publish();
     this.#blockedPolls = this.#publisher.isBlocked ? this.#blockedPolls + 1 : 0;
     // A stream names its publications when it starts. A temporary slot would not outlast a new start.
@@ -173,6 +191,7 @@ export class Capture {
       const remedy = 'They are read from now on.';
       throw new HypertailError('`hypertail setup` has added publications', { remedy, retryable: true });
     }
+    await this.#batchAuditor.poll(streamed);
     if (poller.visibility) this.merger.unseenBy(poller.visibility);
     this.#measure();
     if (await this.saver.saveProgress(this.progress)) await poller.refresh();
@@ -188,18 +207,15 @@ export class Capture {
   confirmed(position: bigint): void {
     this.#queue.confirmed(position);
     this.#polledEvents.prune(position);
+    this.#counts.confirmed(position);
     this.#poller.cache.prune(position);
   }
 
   #measure(): void {
     const { view } = this.#poller;
-    const { batches } = this.#publisher;
-    if (this.#limitsOf?.[0] !== view || this.#limitsOf[1] !== batches) {
-      this.#limitsOf = [view, batches];
-      this.gaps.setLimits(
-        gapsOf(view, this.#options.server, batches),
-        setupWarnings(view.membership, this.#options.server),
-      );
+    if (this.#limitsOf !== view) {
+      this.#limitsOf = view;
+      this.gaps.setLimits(gapsOf(view, this.#options.server), setupWarnings(view.membership, this.#options.server));
     }
     this.progress = this.#meter.measure(this.#queue.unfinished, view);
   }
@@ -207,6 +223,7 @@ export class Capture {
   #catalogChanged(view: CatalogView, diff: CatalogDiff, at: bigint): void {
     const { config, database, store } = this.#options;
     this.#queue.sync(streamOf(view.state, store.slot)?.tasks ?? [], view.selected);
+    this.#batchAuditor.copying(this.#queue.unfinished);
     if (this.#queue.open.length > 0) this.copier.wake();
     const ahead = (this.processor.transaction?.commitLsn ?? this.merger.position) + 1n;
     const isWanted = (op: PolledEvent['op']) => config.timescaledb.events[op === 'chunk_dropped' ? 'retention' : op];
@@ -217,16 +234,17 @@ export class Capture {
 
   async #saveCatalog(): Promise<void> {
     // The gaps come first, because the catalog that is stored next no longer shows what caused them.
+    const [batches, batchesRevision] = [this.#counts.stored, this.#counts.revision];
     await this.gaps.save();
     const { config, server, store, stream } = this.#options;
     const { cache, view } = this.#poller;
-    const revision = `${cache.revision} ${this.#polledEvents.revision}`;
+    const revision = `${cache.revision} ${this.#polledEvents.revision} ${batchesRevision}`;
     if (revision === this.#savedRevision || stream.temporary || !server.timescale) return;
     // Spans and statuses are needed for the range of a dropped chunk, and to tell by polling what happened meanwhile.
     const polls = server.fullEdition && !(view.membership.catalogStreamed && view.membership.trigger);
     const inDetail = ({ oid, goneAt }: CachedTable) =>
       (polls || config.timescaledb.events.retention) && (view.selected.has(oid) || goneAt !== null);
-    await store.saveCatalog({ sources: storeCache(cache, inDetail), observations: this.#polledEvents.all });
+    await store.saveCatalog({ sources: storeCache(cache, inDetail), observations: this.#polledEvents.all, batches });
     this.#savedRevision = revision;
   }
 }

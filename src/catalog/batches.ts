@@ -10,6 +10,10 @@ import type { Details, LiveColumn } from './shapes.ts';
 export const batchColumns = (relation: RelationMessage, details: Details): LiveColumn[] =>
   details.columns.filter((column) => relation.columns.some(({ name }) => name === column.name));
 
+/** The number of rows in a batch. */
+export const rowsInBatch = ({ columns }: RelationMessage, batch: Tuple | null): number =>
+  Number(batch?.at(columns.findIndex(({ name }) => name === BATCH_COUNT_COLUMN)) ?? 0);
+
 /** A column of nulls, which the server's function refuses to expand. */
 const ALL_NULL = 'Bg==';
 
@@ -41,7 +45,7 @@ export async function expandBatch(
     const { type: stored, text } = cell(name);
     return stored !== type && text !== null && text !== ALL_NULL;
   });
-  const count = Number(cell(BATCH_COUNT_COLUMN).text);
+  const count = rowsInBatch(relation, batch);
   const selects = compressed.map(
     ({ typeSql }, index) => `${textsSql(valuesSql(`$${index + 1}`, typeSql, count))} AS "${index}"`,
   );

@@ -5,7 +5,14 @@ import type { RelationMessage, RowMessage } from '../postgres/pgoutput.ts';
 import type { Span } from './time.ts';
 
 /** The tables worth publishing. `hypertable` and `chunk` are enough to route every row. */
-export const FOLLOWED_CATALOG = ['hypertable', 'chunk', 'dimension_slice', 'compression_settings', 'continuous_agg'];
+export const FOLLOWED_CATALOG = [
+  'hypertable',
+  'chunk',
+  'dimension_slice',
+  'compression_settings',
+  'continuous_agg',
+  'compression_chunk_size',
+];
 
 export type CatalogEvent =
   | { about: 'hypertable'; id: number; name: QualifiedName; chunkSchema: string; chunkPrefix: string; hidden: boolean }
@@ -21,6 +28,8 @@ export type CatalogEvent =
       compressedChunk: number | null;
     }
   | { about: 'chunk_removed'; id: number }
+  /** The rows that a chunk had when it was compressed. */
+  | { about: 'record'; op: RowMessage['tag']; chunk: number; rows: number }
   | { about: 'slice'; dimension: number; chunk: number | null; span: Span }
   | { about: 'storage'; op: RowMessage['tag']; chunk: QualifiedName | null; compressed: QualifiedName | null };
 
@@ -49,6 +58,14 @@ export function readCatalogRow(relation: RelationMessage, row: RowMessage): Cata
       op: row.tag,
       chunk: regclass(text('relid')),
       compressed: regclass(text('compress_relid')),
+    };
+  }
+  if (relation.name === 'compression_chunk_size') {
+    return {
+      about: 'record',
+      op: row.tag,
+      chunk: number('chunk_id') ?? 0,
+      rows: number('numrows_pre_compression') ?? 0,
     };
   }
   // Before 2.26 a chunk under a continuous aggregate keeps its row, marked as dropped.

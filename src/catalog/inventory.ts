@@ -22,9 +22,10 @@ export interface LiveChunk extends Relation {
   estimatedRows: number;
   /** Where its compressed batches are. */
   compressed: Relation | null;
-  /** The transactions that made it, and that last changed its span. */
+  /** The transactions that made it, that last changed its span, and that last changed its status. */
   madeBy: number;
   slicedBy: number;
+  changedBy: number;
 }
 
 /** The chunk that this one was split off: the transaction that made it also shortened its neighbour. */
@@ -174,7 +175,7 @@ function chunksSql(server: Server): string {
   const compressedRows = `SELECT numrows_pre_compression FROM ${CATALOG_SCHEMA}.compression_chunk_size WHERE chunk_id = k.id`;
   return `
     SELECT k.id, k.hypertable_id AS hypertable, k.status, s.range_start AS start, s.range_end AS end,
-      ${relationSql('c')} AS relation, s.xmin::text::float8 AS "slicedBy",
+      ${relationSql('c')} AS relation, s.xmin::text::float8 AS "slicedBy", k.xmin::text::float8 AS "changedBy",
       (SELECT xmin::text::float8 FROM pg_inherits WHERE inhrelid = c.oid LIMIT 1) AS "madeBy",
       CASE WHEN k.status <> 0 THEN (SELECT ${relationSql('z')} FROM ${compressed}) END AS compressed,
       coalesce(CASE WHEN k.status <> 0 THEN (${compressedRows}) END, greatest(c.reltuples, 0))::float8 AS rows
@@ -184,7 +185,8 @@ function chunksSql(server: Server): string {
     ORDER BY s.range_start, k.id`;
 }
 
-interface ChunkRow extends Pick<LiveChunk, 'id' | 'hypertable' | 'status' | 'compressed' | 'madeBy' | 'slicedBy'> {
+interface ChunkRow
+  extends Pick<LiveChunk, 'id' | 'hypertable' | 'status' | 'compressed' | 'madeBy' | 'slicedBy' | 'changedBy'> {
   relation: Relation;
   start: string;
   end: string;
@@ -209,6 +211,7 @@ export async function loadChunks(
     compressed: row.compressed,
     madeBy: row.madeBy,
     slicedBy: row.slicedBy,
+    changedBy: row.changedBy,
   }));
 }
 

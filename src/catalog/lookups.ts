@@ -1,17 +1,7 @@
 /** Questions to the live catalog about how a chunk came to be as it is. */
 import { lostRace } from '../postgres/errors.ts';
 import { relationLockHolders } from '../postgres/locks.ts';
-import { one, type Queryable, qualified, rows } from '../postgres/sql.ts';
-import { BATCH_COUNT_COLUMN } from './catalog-rows.ts';
-import type { LiveChunk } from './inventory.ts';
-import { CATALOG_SCHEMA } from './server.ts';
-
-/** The status of each of these chunks whose catalog row was last changed by this transaction. */
-export async function statusSetBy(db: Queryable, xid: number, chunks: readonly number[]): Promise<Map<number, number>> {
-  const sql = `SELECT id, status FROM ${CATALOG_SCHEMA}.chunk WHERE id = ANY ($1) AND xmin = $2::xid`;
-  const found = await rows<{ id: number; status: number }>(db, sql, [chunks, xid]);
-  return new Map(found.map(({ id, status }) => [id, status]));
-}
+import { type Queryable, rows } from '../postgres/sql.ts';
 
 /** Whether a relation exists and is no table's child. */
 export async function standsAlone(db: Queryable, oid: number): Promise<boolean> {
@@ -46,24 +36,4 @@ export async function possiblyRetyped(
   xid: number,
 ): Promise<string[]> {
   return (await rows<{ name: string }>(db, RETYPED, [columns, relations, xid])).map(({ name }) => name);
-}
-
-export interface BatchCounts {
-  /** Rows when the chunk was compressed; null when `compress_chunk` did not make its batches. */
-  recorded: number | null;
-  inBatches: number;
-  /** Uncompressed rows, counted no further than is needed to explain a shortfall. */
-  loose: number;
-}
-
-export async function countBatches(db: Queryable, chunk: LiveChunk, compressed: string): Promise<BatchCounts> {
-  return one<BatchCounts>(
-    db,
-    `SELECT recorded::float8, batched::float8 AS "inBatches",
-      (SELECT count(*) FROM (SELECT FROM ONLY ${qualified(chunk)} LIMIT greatest(recorded - batched, 1)) r)::float8 AS loose
-    FROM (SELECT coalesce(sum(${BATCH_COUNT_COLUMN}), 0) AS batched FROM ${compressed}) b
-    LEFT JOIN (SELECT nullif(numrows_pre_compression, 0) AS recorded FROM ${CATALOG_SCHEMA}.compression_chunk_size
-      WHERE chunk_id = $1) s ON true`,
-    [chunk.id],
-  );
 }

@@ -22,6 +22,11 @@ export const intersection = (a: Span, b: Span): Span => ({
   end: a.end < b.end ? a.end : b.end,
 });
 
+export const hull = (a: Span, b: Span): Span => ({
+  start: a.start < b.start ? a.start : b.start,
+  end: a.end > b.end ? a.end : b.end,
+});
+
 /** What is left of `whole`: none, one or two spans, which keep its other members. */
 export function without<T extends Span>(whole: T, part: Span): T[] {
   if (!overlaps(whole, part)) return [whole];

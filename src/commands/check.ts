@@ -1,7 +1,6 @@
 import { currentTables } from '../capture/capture.ts';
 import { describeGap, gapsOf, leftOut, levelOf, setupWarnings } from '../capture/gaps/limits.ts';
 import { checkPublications } from '../capture/publications/create.ts';
-import { batchSupportOf } from '../capture/publications/plan.ts';
 import { CatalogPoller, type CatalogView, readView } from '../capture/publications/poller.ts';
 import { requireRestrictionsHold } from '../capture/publications/restriction-check.ts';
 import { Shapes } from '../catalog/shapes.ts';
@@ -91,7 +90,7 @@ async function checkReplication(context: CommandContext, connection: SourceConne
 
 /** Each selected table with its level, and under it what would be missed. */
 export function reportTables({ server, selection }: SourceConnection, view: CatalogView): string {
-  const gaps = gapsOf(view, server, batchSupportOf(server));
+  const gaps = gapsOf(view, server);
   const tables = [...view.selected.values()];
   const lines = tables.flatMap((table) => [
     `${displayName(table)} (${table.kind}): ${leftOut(table, view.membership) ? 'restricted' : levelOf(table, view.membership, server)}`,

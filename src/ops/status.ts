@@ -35,7 +35,13 @@ export interface Status {
   ready: boolean;
   /** Why the process should be restarted; null when it is well. An outage that it is waiting out is not that. */
   stuck: string | null;
-  slot: { name: string; confirmedLsn: string | null; lagBytes: number | null; retainedWalBytes: number | null };
+  slot: {
+    name: string;
+    confirmedLsn: string | null;
+    auditedLsn: string | null;
+    lagBytes: number | null;
+    retainedWalBytes: number | null;
+  };
   /** The age of the oldest commit that is not yet durable; 0 when caught up. */
   lagSeconds: number;
   /** Running totals of changes that gave at least one message. */

@@ -98,6 +98,7 @@ export class Streamer {
       slot: {
         name: this.#source.slot,
         confirmedLsn: capture ? formatLsn(capture.saver.position) : null,
+        auditedLsn: capture ? formatLsn(capture.auditedPosition) : null,
         lagBytes: session?.slot?.lagBytes ?? null,
         retainedWalBytes: session?.slot?.retainedWalBytes ?? null,
       },

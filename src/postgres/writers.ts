@@ -54,7 +54,7 @@ export async function waitForWriters(
 }
 
 /** A position after every commit so far, which the stream is sure to reach promptly: its own commit flushes it. */
-export async function markPosition(db: Queryable): Promise<bigint> {
-  const sql = "SELECT pg_logical_emit_message(true, $1, '') AS lsn";
-  return parseLsn((await one<{ lsn: string }>(db, sql, [OWN_PREFIX])).lsn);
+export async function markPosition(db: Queryable, token = ''): Promise<bigint> {
+  const sql = 'SELECT pg_logical_emit_message(true, $1, $2::text) AS lsn';
+  return parseLsn((await one<{ lsn: string }>(db, sql, [OWN_PREFIX, token])).lsn);
 }

@@ -5,6 +5,7 @@ import { parseChunkName } from '../catalog/catalog-rows.ts';
 import { NameHistory } from '../catalog/names.ts';
 import { TIME_TYPES } from '../catalog/time.ts';
 import { storedInteger, storedKind, storedName, storedSpan } from './schema.ts';
+import { storedBatchCounts } from './stored-batches.ts';
 
 const storedChunk = z.object({ id: z.int(), name: storedName, span: storedSpan.nullable(), status: z.int() });
 
@@ -34,6 +35,7 @@ const storedCatalog = z.object({
   slot: z.string(),
   sources: z.array(storedSource),
   observations: z.array(polledEvent),
+  batches: storedBatchCounts.optional(),
 });
 
 export const storedCatalogs = z.object({ slots: z.array(storedCatalog).default([]) });

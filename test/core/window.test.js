@@ -1,4 +1,5 @@
 import { expect, test } from 'vitest';
+import { BatchCounts } from '../../src/capture/batches/counts.ts';
 import { Markers } from '../../src/capture/stream/markers.ts';
 import { TransactionWindow } from '../../src/capture/stream/window.ts';
 import { Tuple } from '../../src/change/tuple.ts';
@@ -8,16 +9,20 @@ const chunkOf = (id) => ({ id, status: 0, source: { oid: 1 } });
 
 /** A window on a server without markers, whose live catalog says that the transaction set these statuses. */
 function windowOf({ statuses = [], maxsize = 100 } = {}) {
-  const selected = new Map([[1, { hypertable: { compressible: true }, chunks: [] }]]);
-  const window = new TransactionWindow({
-    database: { query: async () => ({ rows: statuses }) },
-    server: { fullEdition: true, version: 170_000, settings: {} },
-    poller: { view: { selected, membership: { catalogStreamed: true } }, catchUp: async () => {} },
-    config: configSchema.parse({ postgresql: { transaction: { window: { maxsize } } } }),
-  });
+  const selected = new Map([[1, { hypertable: { compressible: true }, chunks: [{ id: 1 }, { id: 2 }] }]]);
+  const window = new TransactionWindow(
+    {
+      database: { query: async () => ({ rows: statuses }) },
+      server: { fullEdition: true, version: 170_000, settings: {} },
+      poller: { view: { selected, membership: { catalogStreamed: true } }, catchUp: async () => {} },
+      config: configSchema.parse({ postgresql: { transaction: { window: { maxsize } } } }),
+      counts: new BatchCounts(),
+    },
+    () => {},
+  );
   const row = (chunk, tag, id) => ({ route: { kind: 'rows', chunk }, message: { tag, after: Tuple.of([id]) }, id });
   const release = async (atCommit) =>
-    (await window.release(9, new Markers(), atCommit)).map((item) => item.id ?? item.other);
+    (await window.release({ xid: 9 }, new Markers(), atCommit)).map((item) => item.id ?? item.other);
   return { window, row, hold: (...args) => window.hold(row(...args)), release };
 }
 
@@ -41,7 +46,7 @@ test('a decompression drops the inserts into that chunk, and nothing else', asyn
 });
 
 test('a full window asks the live catalog, and keeps to its answer for the rest of the transaction', async () => {
-  const { window, hold, release } = windowOf({ maxsize: 2, statuses: [{ id: 1, status: 1 }] });
+  const { window, hold, release } = windowOf({ maxsize: 2, statuses: [{ id: 1, status: 1, changedBy: 9 }] });
   const [compressed, other] = [chunkOf(1), chunkOf(2)];
   hold(compressed, 'delete', 'moved');
   expect(window.isFull).toBe(false);

@@ -1,4 +1,5 @@
 import { Page } from '../../src/bytes/page.ts';
+import { BatchCounts } from '../../src/capture/batches/counts.ts';
 import { GapRegistry } from '../../src/capture/gaps/registry.ts';
 import { publicationNames } from '../../src/capture/publications/names.ts';
 import { CatalogPoller } from '../../src/capture/publications/poller.ts';
@@ -61,6 +62,8 @@ export async function player(query) {
   let messages = [];
   const capture = new StreamProcessor({
     ...{ ...parts, config, polledEvents: new PolledEvents([]), onNewRelation() {} },
+    counts: new BatchCounts(),
+    auditor: { async reached() {} },
     shapes: new Shapes(database, parts.server),
     merger: new SnapshotMerger(new CopyQueue(config), 0n),
     output: { emit: (change) => void format.encode(change, { messages, json }), reached() {} },

@@ -1,5 +1,6 @@
 /** Says, from evidence, how well each table is captured and what would fix the rest. */
 
+import { compressesDirectly, streamsBatchDeletes } from '../../catalog/compression.ts';
 import { mayAddKey } from '../../catalog/identity.ts';
 import type { LiveTable } from '../../catalog/inventory.ts';
 import { type Server, timescaleFrom, writesMarkers } from '../../catalog/server.ts';
@@ -8,7 +9,6 @@ import type { Gap } from '../../ops/status.ts';
 import { identifier, qualified } from '../../postgres/sql.ts';
 import type { Membership } from '../publications/membership.ts';
 import { mayPublishSchema } from '../publications/membership.ts';
-import type { BatchSupport } from '../publications/plan.ts';
 import type { CatalogView } from '../publications/poller.ts';
 import { missingIdentity } from './identity.ts';
 
@@ -88,7 +88,7 @@ function convergingRemedy(table: LiveTable, view: CatalogView, server: Server): 
   return `Update TimescaleDB to 2.20${mayAddKey(table, server) ? ' or give it a primary key' : ''}, then run ${setup}`;
 }
 
-function* findings(table: LiveTable, view: CatalogView, server: Server, batches: BatchSupport): Iterable<Finding> {
+function* findings(table: LiveTable, view: CatalogView, server: Server): Iterable<Finding> {
   const { membership } = view;
   const { root, hypertable } = table;
   const blocked = obstacle(table, membership, server);
@@ -122,41 +122,37 @@ function* findings(table: LiveTable, view: CatalogView, server: Server, batches:
       convergingRemedy(table, view, server),
     ];
   }
-  if (hypertable.compressible) yield* compressionFindings(table, membership, server, batches);
+  if (hypertable.compressible) yield* compressionFindings(table, server);
 }
 
-function* compressionFindings(
-  table: LiveTable,
-  membership: Membership,
-  server: Server,
-  batches: BatchSupport,
-): Iterable<Finding> {
+function* compressionFindings(table: LiveTable, server: Server): Iterable<Finding> {
   const { settings } = server;
   if (!writesMarkers(server)) {
-    const missed = membership.catalogStreamed ? '' : ' the rows of a chunk that was decompressed and changed again,';
     yield [
       'no_markers',
-      `without compression markers,${missed} rows that an UPDATE, DELETE or upsert decompresses look like inserts, and a change to a chunk in the transaction that compresses or decompresses it can be taken for a move`,
+      'without compression markers, Hypertail cannot promise that moving rows gives no events, nor that every difference ' +
+        'becomes a gap: rows that are decompressed can arrive as inserts, and a change to a chunk in the transaction that ' +
+        'compresses or decompresses it can be taken for a move',
       'enable_compression_wal_markers' in settings && server.version >= 140_000
         ? 'ALTER SYSTEM SET timescaledb.enable_compression_wal_markers = on; SELECT pg_reload_conf();'
         : 'Update to TimescaleDB 2.16 or later on PostgreSQL 14 or later.',
     ];
   }
-  const readsDeletes = batches === 'deletes' && table.owned;
+  const readsDeletes = streamsBatchDeletes(server) && table.owned;
   if (table.root.identity !== 'none' && !readsDeletes && settings.enable_compressed_direct_batch_delete === 'on') {
     yield [
       'batch_delete',
-      `a DELETE of whole compressed batches gives no events ${batches === 'deletes' ? 'unless the role owns the table' : `on TimescaleDB ${server.timescale}`}`,
+      `a DELETE of whole compressed batches gives a gap in place of events ${streamsBatchDeletes(server) ? 'unless the role owns the table' : `on TimescaleDB ${server.timescale}`}`,
       setting(server, 'enable_compressed_direct_batch_delete', 'off'),
     ];
   }
   const direct = Object.keys(settings).find(
     (name) => /^enable_direct_compress_(copy|insert|on_cagg_refresh)$/.test(name) && settings[name] === 'on',
   );
-  if (direct && batches === 'none') {
+  if (direct && !server.expandsBatches && compressesDirectly(server, table)) {
     yield [
       'direct_compress',
-      `rows written with direct compress give no events on TimescaleDB ${server.timescale}`,
+      `rows written with direct compress give a gap in place of events on TimescaleDB ${server.timescale}`,
       setting(server, direct, 'off'),
     ];
   }
@@ -169,9 +165,9 @@ export const asGap = (table: LiveTable, [kind, problem, remedy]: Finding): Gap =
   remedy,
 });
 
-export const gapsOf = (view: CatalogView, server: Server, batches: BatchSupport): Gap[] =>
+export const gapsOf = (view: CatalogView, server: Server): Gap[] =>
   [...view.selected.values()].flatMap((table) =>
-    [...findings(table, view, server, batches)].map((finding) => asGap(table, finding)),
+    [...findings(table, view, server)].map((finding) => asGap(table, finding)),
   );
 
 /** What is amiss with the installation as a whole. */

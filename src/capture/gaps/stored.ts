@@ -2,7 +2,7 @@
 import type { CachedTable } from '../../catalog/cache.ts';
 import type { LiveHypertable } from '../../catalog/inventory.ts';
 import { sameName } from '../../catalog/names.ts';
-import { ALL_TIME, boundText, covers, overlaps, type Span, without } from '../../catalog/time.ts';
+import { ALL_TIME, boundText, covers, hull, overlaps, type Span, without } from '../../catalog/time.ts';
 import type { TimeRange } from '../../change/change.ts';
 import { formatLsn } from '../../change/lsn.ts';
 import { displayName, type QualifiedName } from '../../change/table.ts';
@@ -42,11 +42,6 @@ export function withGaps(
   }
   return all;
 }
-
-const hull = (a: Span, b: Span): Span => ({
-  start: a.start < b.start ? a.start : b.start,
-  end: a.end > b.end ? a.end : b.end,
-});
 
 /** What is left of a table's gaps outside a span. A gap that has no time column is left whole unless all of it goes. */
 export function withoutSpan(gaps: readonly StoredGap[], name: QualifiedName, span: Span): StoredGap[] {

@@ -1,5 +1,6 @@
 /** Decides, without I/O, which relations are not yet in the publication that they belong in. */
 
+import { streamsBatchDeletes } from '../../catalog/compression.ts';
 import type { LiveChunk, LiveTable, Relation } from '../../catalog/inventory.ts';
 import type { Server } from '../../catalog/server.ts';
 import type { PublicationEdit } from './apply.ts';
@@ -17,19 +18,13 @@ export interface PublishStep {
   late: boolean;
 }
 
-/** What can be done with compressed batches: nothing, read their inserts, or with identity FULL their deletes too. */
-export type BatchSupport = 'none' | 'inserts' | 'deletes';
-
-export const batchSupportOf = (server: Server): BatchSupport =>
-  server.fullEdition && server.expandsBatches ? 'deletes' : 'none';
-
 const targetOf = (table: LiveTable, relation: Relation): Publication =>
   table.root.identity === 'none' || relation.identity === 'none' ? 'inserts' : 'main';
 
 export const isPlaced = (membership: Membership, table: LiveTable, relation: Relation): boolean =>
   membership.isLeftToUser(relation) || membership.placeOf(relation) === targetOf(table, relation);
 
-export function planTable(table: LiveTable, membership: Membership, batches: BatchSupport): PublishStep[] {
+export function planTable(table: LiveTable, membership: Membership, server: Server): PublishStep[] {
   const steps: PublishStep[] = [];
   const rootPlace = membership.placeOf(table.root);
   for (const chunk of table.chunks) {
@@ -39,9 +34,10 @@ export function planTable(table: LiveTable, membership: Membership, batches: Bat
     const late = from === null || (to === 'main' && !membership.lists('inserts', chunk) && rootPlace !== 'inserts');
     if (!isPlaced(membership, table, chunk)) steps.push({ table, chunk, relation: chunk, from, to, late });
 
-    if (!chunk.compressed || batches === 'none') continue;
+    // Even where a batch cannot be expanded, it shows a recompression, or rows that are being missed.
+    if (!chunk.compressed) continue;
     const batchPlace = membership.placeOf(chunk.compressed);
-    const batchTarget = batches === 'deletes' ? to : 'inserts';
+    const batchTarget = streamsBatchDeletes(server) ? to : 'inserts';
     if (batchPlace !== 'main' && batchPlace !== batchTarget) {
       steps.push({ table, chunk, relation: chunk.compressed, from: batchPlace, to: batchTarget, late: false });
     }

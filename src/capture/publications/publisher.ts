@@ -10,7 +10,7 @@ import { describeHolders, type LockHolder } from '../../postgres/locks.ts';
 import { SerialQueue } from '../../waiting.ts';
 import { applyEdits } from './apply.ts';
 import type { PublicationNames } from './names.ts';
-import { type BatchSupport, batchSupportOf, editsFor, isBatchStep, type PublishStep, planTable } from './plan.ts';
+import { editsFor, isBatchStep, type PublishStep, planTable } from './plan.ts';
 import type { CatalogPoller, CatalogView } from './poller.ts';
 
 /** A published table cannot become a hypertable, so a new plain table is left alone until it has held rows this long. */
@@ -25,8 +25,7 @@ const INITIAL_ROUNDS = 4;
 export interface PublisherListener {
   /** Must store whatever copies these steps call for, because a published relation no longer shows that it was late. */
   beforePublishing(steps: readonly PublishStep[], isInitial: (step: PublishStep) => boolean): Promise<void>;
-  /** `rowsAreCovered`: the stream starts with this step, or a copy of the whole chunk is stored. */
-  published(step: PublishStep, rowsAreCovered: boolean): Promise<void>;
+  published(step: PublishStep): void;
   refused(step: PublishStep, error: unknown): void;
 }
 
@@ -52,16 +51,10 @@ export class Publisher {
   /** When each relation was first found locked; Infinity once the log has said so. */
   #lockedSinceMs = new Map<number, number>();
   #locked: PublishStep[] = [];
-  #batches: BatchSupport;
   #planned: { view: CatalogView; steps: PublishStep[] } | null = null;
 
   constructor(options: PublisherOptions) {
     this.#options = options;
-    this.#batches = batchSupportOf(options.server);
-  }
-
-  get batches(): BatchSupport {
-    return this.#batches;
   }
 
   /** Whether the last pass left something for want of a lock. */
@@ -79,7 +72,10 @@ export class Publisher {
     const { view } = this.#options.poller;
     if (this.#planned?.view !== view) {
       const tables = [...view.selected.values()].filter(({ owned, logged }) => owned && logged);
-      this.#planned = { view, steps: tables.flatMap((table) => planTable(table, view.membership, this.#batches)) };
+      this.#planned = {
+        view,
+        steps: tables.flatMap((table) => planTable(table, view.membership, this.#options.server)),
+      };
     }
     return this.#planned.steps;
   }
@@ -126,12 +122,11 @@ export class Publisher {
     this.#locked = [];
     if (steps.length === 0) return;
 
-    const lateChunks = new Set(steps.filter(({ late }) => late).map(({ chunk }) => chunk));
     const locked = new Map<PublishStep, LockHolder[]>();
     for (const [{ step }, result] of await applyEdits(database.once, editsFor(steps, membership, names))) {
       if (result.outcome === 'postponed') locked.set(step, result.holders);
-      else if (result.outcome === 'refused') this.#refused(step, result.error);
-      else await this.#published(step, this.#isInitial(step) || lateChunks.has(step.chunk));
+      else if (result.outcome === 'refused') listener.refused(step, result.error);
+      else this.#published(step);
     }
     this.#locked = [...locked.keys()];
     this.#logLocked(locked);
@@ -155,7 +150,7 @@ export class Publisher {
     return steps.filter((step) => !isNew(step) || heldMs(step.relation.oid) >= SETTLE_MS);
   }
 
-  async #published(step: PublishStep, rowsAreCovered: boolean): Promise<void> {
+  #published(step: PublishStep): void {
     const { listener, log } = this.#options;
     const { table, chunk, relation, from, to } = step;
     const carried = to === 'main' ? 'all changes' : 'inserts and truncates, since it has no replica identity';
@@ -164,15 +159,9 @@ export class Publisher {
       const news = to === 'main' ? 'has a replica identity now' : 'has no replica identity any more';
       log.info(`${displayName(table)} ${news}: its updates and deletes are ${to === 'main' ? '' : 'not '}streamed`);
     }
-    await listener.published(step, rowsAreCovered);
+    listener.published(step);
     this.#holdingRowsSinceMs.delete(relation.oid);
     this.#initialRelations.delete(relation.oid);
-  }
-
-  #refused(step: PublishStep, error: unknown): void {
-    // Some versions allow no change of a compressed relation's identity.
-    if (isBatchStep(step) && step.to === 'main') [this.#batches, this.#planned] = ['inserts', null];
-    else this.#options.listener.refused(step, error);
   }
 
   #logLocked(locked: ReadonlyMap<PublishStep, LockHolder[]>): void {

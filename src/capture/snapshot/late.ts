@@ -2,22 +2,20 @@
 
 import type { CatalogDiff } from '../../catalog/cache.ts';
 import { type LiveTable, splitParent } from '../../catalog/inventory.ts';
-import { countBatches } from '../../catalog/lookups.ts';
 import type { Server } from '../../catalog/server.ts';
 import { boundText, without } from '../../catalog/time.ts';
 import { displayName } from '../../change/table.ts';
 import { Selection } from '../../config/selection.ts';
 import { messageOf } from '../../errors.ts';
 import type { Logger } from '../../logger.ts';
-import { isRefusal, lostRace } from '../../postgres/errors.ts';
 import type { RetryingDatabase } from '../../postgres/lock-retry.ts';
-import { qualified, rows } from '../../postgres/sql.ts';
+import { rows } from '../../postgres/sql.ts';
 import type { CopyTask, StreamState } from '../../state/schema.ts';
 import type { StateStore } from '../../state/store.ts';
 import { levelOf } from '../gaps/limits.ts';
 import type { GapRegistry } from '../gaps/registry.ts';
 import type { PublicationNames } from '../publications/names.ts';
-import { isBatchStep, type PublishStep } from '../publications/plan.ts';
+import type { PublishStep } from '../publications/plan.ts';
 import type { CatalogPoller, CatalogView } from '../publications/poller.ts';
 import { reads } from '../publications/pool.ts';
 import type { PublisherListener } from '../publications/publisher.ts';
@@ -120,11 +118,9 @@ export class LateRelations implements PublisherListener {
     this.#merged = this.#merged.filter((copy) => !merged.includes(copy));
   }
 
-  async published(step: PublishStep, rowsAreCovered: boolean): Promise<void> {
+  published(step: PublishStep): void {
     this.#options.gaps.clear(`refused ${step.relation.oid}`);
     this.#stored.delete(step.relation.oid);
-    if (!isBatchStep(step) || rowsAreCovered || !step.table.readable) return;
-    await this.#auditBatches(step).catch((error) => lostRace(error) || isRefusal(error) || Promise.reject(error));
   }
 
   refused({ table, relation }: PublishStep, error: unknown): void {
@@ -133,26 +129,6 @@ export class LateRelations implements PublisherListener {
       table: displayName(table),
       problem: `${displayName(relation)} cannot be published: ${messageOf(error)}`,
       remedy: 'Fix that, or exclude the table. Hypertail keeps trying.',
-    });
-  }
-
-  /** Finds what happened to a chunk's batches before their relation was published: rows to copy, or a gap. */
-  async #auditBatches(step: PublishStep): Promise<void> {
-    const { database, gaps } = this.#options;
-    const { table, chunk, relation, from, to } = step;
-    if (!chunk) return;
-    const { recorded, inBatches, loose } = await countBatches(database.once, chunk, qualified(relation));
-    if (from === null && recorded === null && inBatches > 0) {
-      const task = newTask(`batches-${relation.oid}`, table, 'late', [rangeOf(table, chunk, true)]);
-      return this.#store([{ table, task: { ...task, chunk: chunk.id } }], () => true);
-    }
-    const missing = (recorded ?? 0) - inBatches - loose;
-    if (to !== 'main' || missing <= 0) return;
-    gaps.report(`batches ${relation.oid}`, {
-      kind: 'missed_batch_delete',
-      table: displayName(table),
-      problem: `${missing} rows left ${chunk.name} after it was compressed and before its batches were published, so their deletes may not have been sent`,
-      remedy: `Clear that range downstream and run: ${resendCommand(step)}`,
     });
   }
 

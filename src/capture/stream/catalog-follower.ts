@@ -3,8 +3,10 @@ import type { CatalogEvent } from '../../catalog/catalog-rows.ts';
 import { CHUNK_STATUS } from '../../catalog/inventory.ts';
 import { covers } from '../../catalog/time.ts';
 import type { ChunkChange } from '../../change/change.ts';
+import type { QualifiedName } from '../../change/table.ts';
+import type { RowMessage } from '../../postgres/pgoutput.ts';
+import type { Move } from '../batches/unmarked.ts';
 import type { Markers } from './markers.ts';
-import type { Move } from './window.ts';
 
 /** What the catalog's rows say has happened, with the id and position of the row that said so. */
 export type CatalogChange = { id: string; lsn: bigint } & (
@@ -18,6 +20,8 @@ export interface Listener {
   /** A relation has appeared that may have to be published. */
   onNewRelation(): void;
   onMove(chunk: Chunk, move: Move): void;
+  /** TimescaleDB's record of the rows that it compressed has been written, changed or removed. */
+  onRecord(chunk: Chunk, op: RowMessage['tag'], rows: number): void;
 }
 
 type Slice = Extract<CatalogEvent, { about: 'slice' }>;
@@ -33,6 +37,8 @@ class TransactionFacts {
   slices: Slice[] = [];
   /** A relation for batches has been made, and no chunk has been seen to take it yet. */
   storageMade = false;
+  /** Before 2.29, the relations for batches by their id as chunks of a hidden hypertable. */
+  readonly hidden = new Map<number, QualifiedName>();
   /** The chunks that got their relation for batches in this transaction. */
   readonly stored = new Set<Chunk>();
 }
@@ -68,6 +74,15 @@ export class CatalogFollower {
       case 'chunk_removed':
         this.#removed(this.#cache.chunks.get(event.id), at, facts);
         break;
+      case 'record': {
+        const chunk = this.#cache.chunks.get(event.chunk);
+        // A split makes up a record for its new chunk, and dropping a chunk removes its record.
+        const isMarked = event.op === 'insert' ? this.#markers.compression > 0 : this.#markers.decompression > 0;
+        const isUnmarked = !this.#markersOn && event.op === 'insert' && chunk && !facts.created.has(chunk);
+        if (chunk && (isMarked || isUnmarked || event.op === 'update'))
+          this.#listener.onRecord(chunk, event.op, event.rows);
+        break;
+      }
       case 'slice': {
         const chunk = this.#cache.chunks.get(event.chunk ?? 0);
         if (chunk && !chunk.live && event.dimension === chunk.source.timeDimension) chunk.span = event.span;
@@ -139,10 +154,13 @@ export class CatalogFollower {
     // Before 2.29 the batches are in a chunk of a hidden hypertable.
     if (!source) {
       facts.storageMade ||= event.created;
+      if (event.name) facts.hidden.set(event.id, event.name);
       return;
     }
     const chunk = event.name ? this.#cache.addChunk(source, event.id, event.name) : this.#cache.chunks.get(event.id);
     if (!chunk) return;
+    const storage = facts.hidden.get(event.compressedChunk ?? 0);
+    if (storage) this.#cache.alias(chunk, storage);
     const before = chunk.status;
     chunk.status = event.status;
     if (event.created) this.#created(chunk, facts);
@@ -176,7 +194,11 @@ export class CatalogFollower {
     const marked = this.#markers.compression > 0;
     // Direct compress also makes a chunk's storage, but what it writes there is new.
     const isDirect = this.#markersOn ? facts.stored.has(chunk) : facts.created.has(chunk);
-    const isMove = !marked && chunk.status === CHUNK_STATUS.compressed && !isDirect;
+    // A recompression leaves an unordered chunk unordered. `before` is certain only once the stream has set it.
+    const wasUnordered = Boolean(before & CHUNK_STATUS.unordered && before & CHUNK_STATUS.partial);
+    const isWhole =
+      chunk.status === (CHUNK_STATUS.compressed | (wasUnordered ? chunk.status & CHUNK_STATUS.unordered : 0));
+    const isMove = !marked && isWhole && !isDirect;
     if (isMove) this.#listener.onMove(chunk, 'compressed');
     if (isFirst && (marked || (isMove && !this.#markersOn))) this.changes.push({ op: 'compression', chunk, ...at });
   }

@@ -6,17 +6,19 @@ import { changeId, idPrefix, partId } from '../../change/ids.ts';
 import { type ChangeOutput, forEachInOrder, type Pending } from '../../change/output.ts';
 import type { LogicalMessage, RowMessage, WireMessage } from '../../postgres/pgoutput.ts';
 import { OWN_PREFIX } from '../../postgres/writers.ts';
+import type { BatchAuditor } from '../batches/auditor.ts';
+import { BatchChanges } from './batch-changes.ts';
 import { CatalogFollower } from './catalog-follower.ts';
 import { ChangeEmitter } from './emitter.ts';
-import { Markers } from './markers.ts';
 import type { PolledEvents } from './polled-events.ts';
 import { type Route, Routes, type RoutesOptions } from './routes.ts';
 import { RowSender, type RowSenderOptions } from './rows.ts';
 import { TableEvents } from './table-events.ts';
-import { type HeldRow, TransactionWindow, type WindowOptions } from './window.ts';
+import { TransactionWindow, type WindowOptions } from './window.ts';
 
 export interface ProcessorOptions extends Omit<RowSenderOptions, 'emitter'>, RoutesOptions, WindowOptions {
   polledEvents: PolledEvents;
+  auditor: Pick<BatchAuditor, 'reached'>;
   output: ChangeOutput;
   /** A relation has appeared that may have to be published. */
   onNewRelation(): void;
@@ -33,16 +35,13 @@ export class StreamProcessor {
   readonly #emitter: ChangeEmitter;
   readonly #rows: RowSender;
   readonly #events: TableEvents;
-  readonly #markers = new Markers();
+  readonly #batches: BatchChanges;
   readonly #window: TransactionWindow<() => Pending>;
   readonly #follower: CatalogFollower;
   #idPrefix = '';
   /** Counts every change in the transaction, sent or not, so that an id does not depend on any setting. */
   #index = 0;
   #previousCommit: bigint | null = null;
-  /** A batch deleted between decompression markers. If none of its rows follow, the user deleted them. */
-  #deletedBatch: HeldRow | null = null;
-  #rowsDecompressed = false;
 
   constructor(options: ProcessorOptions) {
     const { server, poller, config, output } = options;
@@ -51,10 +50,14 @@ export class StreamProcessor {
     this.routes = new Routes(options);
     this.#rows = new RowSender({ ...options, emitter: this.#emitter });
     this.#events = new TableEvents({ ...options, emitter: this.#emitter, rows: this.#rows });
-    this.#window = new TransactionWindow(options);
-    this.#follower = new CatalogFollower(poller.cache, this.#markers, writesMarkers(server), {
+    this.#batches = new BatchChanges({ ...options, rows: this.#rows });
+    this.#window = new TransactionWindow(options, ({ route, message }) =>
+      this.#batches.moved(route, message, this.#open),
+    );
+    this.#follower = new CatalogFollower(poller.cache, this.#batches.markers, writesMarkers(server), {
       onNewRelation: options.onNewRelation,
       onMove: (chunk, move) => this.#window.moved(chunk, move),
+      onRecord: (chunk, op, rows) => this.#batches.recorded(chunk, op, rows, this.#open),
     });
   }
 
@@ -113,10 +116,9 @@ export class StreamProcessor {
   }
 
   #end({ endLsn }: Wire<'commit'>): Pending {
-    this.#markers.reset();
+    this.#batches.commit(this.#open);
     this.#window.endTransaction();
     this.#follower.endTransaction();
-    this.#deletedBatch = null;
     this.#previousCommit = endLsn;
     this.transaction = null;
     return this.#reach(endLsn);
@@ -140,29 +142,34 @@ export class StreamProcessor {
       if (event) this.#follower.apply(event, { id, lsn: message.lsn }, this.#open.commitLsn);
       return undefined;
     }
-    if (this.#markers.compression > 0) return undefined;
-    if (this.#markers.decompression > 0) return this.#decompressing({ route, message, id });
-    return this.#userRow(route, message, id);
+    return this.#batches.markers.isOpen ? this.#markedRow(route, message, id) : this.#userRow(route, message, id);
   }
 
-  #decompressing(row: HeldRow): Pending {
-    const earlier = this.#deletedBatch;
-    this.#rowsDecompressed ||= row.message.tag === 'insert';
-    this.#deletedBatch = row.message.tag === 'delete' && !this.#rowsDecompressed ? row : null;
-    return earlier && this.#deletedBatch ? this.#userRow(earlier.route, earlier.message, earlier.id) : undefined;
+  #markedRow(route: Route, message: RowMessage, id: string): Pending {
+    // A relation of batches is written before the catalog says whose it is.
+    if (route.kind === 'unknown' && !route.holdsBatches) {
+      return this.routes.resolve(route, this.#open).then(() => this.#markedRow(route, message, id));
+    }
+    return this.#batches.takeMarked(route, message, this.#open) ? undefined : this.#userRow(route, message, id);
   }
 
   #userRow(route: Route, message: RowMessage, id: string): Pending {
     if (route.kind === 'unknown') {
       return this.routes.resolve(route, this.#open).then(() => this.#userRow(route, message, id));
     }
-    if (route.kind === 'ignored') return undefined;
+    if (route.kind === 'ignored') return this.#batches.ignored(route, message, this.#open);
     if (this.#follower.changes.length > 0) {
       return this.#emitCatalogChanges().then(() => this.#userRow(route, message, id));
     }
-    if (!this.#window.concerns(route, message)) return this.#rows.send(route, message, id, this.#open);
+    if (!this.#window.concerns(route, message)) return this.#send(route, message, id);
     this.#window.hold({ route, message, id });
     return this.#window.isOpen && this.#window.isFull ? this.#release(false) : undefined;
+  }
+
+  #send(route: Route, message: RowMessage, id: string): Pending {
+    const transaction = this.#open;
+    this.#batches.changed(route, message, transaction);
+    return this.#rows.send(route, message, id, transaction);
   }
 
   /** Sends now, or in its turn if rows are being held back. */
@@ -173,9 +180,8 @@ export class StreamProcessor {
   }
 
   async #release(atCommit: boolean): Promise<void> {
-    const transaction = this.#open;
-    await forEachInOrder(await this.#window.release(transaction.xid, this.#markers, atCommit), (item) =>
-      'other' in item ? item.other() : this.#rows.send(item.route, item.message, item.id, transaction),
+    await forEachInOrder(await this.#window.release(this.#open, this.#batches.markers, atCommit), (item) =>
+      'other' in item ? item.other() : this.#send(item.route, item.message, item.id),
     );
   }
 
@@ -187,7 +193,6 @@ export class StreamProcessor {
   }
 
   async #truncate({ relations, lsn }: Wire<'truncate'>, id: string): Promise<void> {
-    if (this.#markers.compression + this.#markers.decompression > 0) return;
     const transaction = this.#open;
     await this.#emitCatalogChanges();
     const bySource = new Map<CachedTable, Route[]>();
@@ -218,14 +223,14 @@ export class StreamProcessor {
       return this.#emitter.send({ op: 'message', id: `${idPrefix(lsn)}0`, lsn, transaction: null, prefix, content });
     }
     const id = this.#nextId();
-    if (this.#markers.take(prefix)) {
-      const batch = this.#deletedBatch;
-      this.#deletedBatch = null;
-      this.#rowsDecompressed = false;
-      return batch ? this.#userRow(batch.route, batch.message, batch.id) : undefined;
-    }
-    if (prefix === OWN_PREFIX) return undefined;
+    if (this.#batches.takeMarker(message, this.#open)) return undefined;
+    if (prefix === OWN_PREFIX) return this.#mark(message, id);
     const change = { op: 'message', id, lsn, transaction: this.#open, prefix, content } as const;
     return this.#emitCatalogChanges().then(() => this.#inOrder(() => this.#emitter.send(change), content.length));
+  }
+
+  async #mark({ lsn, content }: LogicalMessage, id: string): Promise<void> {
+    await this.#options.auditor.reached(content.toString(), lsn, this.#open);
+    await this.#batches.sendUnsent(lsn, id, this.#open);
   }
 }

@@ -1,8 +1,9 @@
 import { type CachedTable, type Chunk, cachedPlainTable } from '../../catalog/cache.ts';
 import { holdsBatches, parseChunkName } from '../../catalog/catalog-rows.ts';
+import { hypertableOfBatches } from '../../catalog/compression.ts';
 import { SYSTEM_SCHEMA } from '../../catalog/inventory.ts';
 import { standsAlone } from '../../catalog/lookups.ts';
-import { CATALOG_SCHEMA } from '../../catalog/server.ts';
+import { CATALOG_SCHEMA, type Server } from '../../catalog/server.ts';
 import type { Shape } from '../../catalog/shapes.ts';
 import type { Transaction } from '../../change/change.ts';
 import { displayName, type QualifiedName, type Table } from '../../change/table.ts';
@@ -17,11 +18,14 @@ import type { Publisher } from '../publications/publisher.ts';
 /** What a relation in the stream is, for as long as the server does not describe it anew. */
 export class Route {
   readonly relation: RelationMessage;
+  readonly holdsBatches: boolean;
   /** `unknown` until its first change that matters, because finding out may take a query. */
   kind: 'unknown' | 'catalog' | 'rows' | 'batches' | 'ignored';
   /** Set for `rows` and `batches`. */
   source: CachedTable | null = null;
   chunk: Chunk | null = null;
+  /** The selected table of ignored batches whose chunk is not known. */
+  stray: CachedTable | null = null;
   shape: Shape | null = null;
   /** The table's name at the latest change, and whether it is selected under that name. */
   name: QualifiedName | null = null;
@@ -32,12 +36,14 @@ export class Route {
 
   constructor(relation: RelationMessage) {
     this.relation = relation;
+    this.holdsBatches = holdsBatches(relation);
     this.kind = relation.schema === CATALOG_SCHEMA ? 'catalog' : 'unknown';
   }
 }
 
 export interface RoutesOptions {
   database: Queryable;
+  server: Server;
   selection: Selection;
   poller: CatalogPoller;
   publisher: Publisher;
@@ -77,7 +83,7 @@ export class Routes {
     const { relation } = route;
     const { cache } = this.#options.poller;
     const isLate = () => this.#options.publisher.steps.some((step) => step.late && step.relation.oid === relation.oid);
-    const batches = holdsBatches(relation);
+    const batches = route.holdsBatches;
     const { membership, selected } = this.#options.poller.view;
     const isLive = membership.catalogStreamed && (cache.chunkOf(relation)?.live || selected.has(relation.oid));
     if (!isLive || !membership.placeOf(relation) || isLate()) await this.#options.poller.catchUp(xid);
@@ -94,6 +100,7 @@ export class Routes {
       this.#options.log.debug(
         `Skipping the changes of ${displayName(relation)}: ${known ? 'it has been detached' : 'it belongs to no selected table'}`,
       );
+    if (!source && batches) route.stray = await this.#tableOfStray(relation);
     if (!source && !known && !batches && parseChunkName(relation.name)) this.#reportOrphan(relation);
   }
 
@@ -102,6 +109,12 @@ export class Routes {
     return (
       !live && this.#options.poller.view.selected.has(source.oid) && standsAlone(this.#options.database, relation.oid)
     );
+  }
+
+  async #tableOfStray({ name }: RelationMessage): Promise<CachedTable | null> {
+    const { database, server, poller } = this.#options;
+    const source = poller.cache.sources.get((await hypertableOfBatches(database, server, name)) ?? 0);
+    return source && poller.view.selected.has(source.oid) ? source : null;
   }
 
   #tableOf(relation: RelationMessage, commitLsn: bigint): CachedTable | null {

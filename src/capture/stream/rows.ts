@@ -1,5 +1,5 @@
 import { batchColumns, expandBatch } from '../../catalog/batches.ts';
-import type { CachedTable } from '../../catalog/cache.ts';
+import type { CachedTable, Chunk } from '../../catalog/cache.ts';
 import { possiblyRetyped } from '../../catalog/lookups.ts';
 import type { Server } from '../../catalog/server.ts';
 import { asWritten, type Shape, type Shapes } from '../../catalog/shapes.ts';
@@ -14,6 +14,7 @@ import type { Logger } from '../../logger.ts';
 import { isRefusal } from '../../postgres/errors.ts';
 import type { RowMessage } from '../../postgres/pgoutput.ts';
 import type { Queryable } from '../../postgres/sql.ts';
+import { recordChunkGap } from '../batches/gaps.ts';
 import type { GapRegistry } from '../gaps/registry.ts';
 import type { SnapshotMerger } from '../snapshot/merger.ts';
 import type { ChangeEmitter } from './emitter.ts';
@@ -136,17 +137,12 @@ export class RowSender {
     });
   }
 
-  async #expand(route: Route, { tag, before, after }: RowMessage, { xid }: Transaction): Promise<Tuple[]> {
+  async #expand(route: Route, { tag, before, after }: RowMessage, { xid, commitLsn }: Transaction): Promise<Tuple[]> {
     const { database, server, shapes, gaps } = this.#options;
     const source = route.source as CachedTable;
     const missed = (reason: string) => {
-      const table = displayName(route.name ?? route.relation);
-      gaps.report(`unexpanded ${source.id}`, {
-        kind: 'batch_not_expanded',
-        table,
-        problem: `compressed batches were ${tag === 'delete' ? 'deleted' : 'inserted'} and gave no events, because ${reason}`,
-        remedy: `Set timescaledb.${tag === 'delete' ? 'enable_compressed_direct_batch_delete' : 'enable_direct_compress_*'} = off, clear the table downstream and run: hypertail snapshot ${table}`,
-      });
+      const problem = `had compressed batches ${tag === 'delete' ? 'deleted' : 'inserted'} that gave no events, because ${reason}`;
+      recordChunkGap(gaps, route.chunk as Chunk, { kind: 'batch_not_expanded', problem }, commitLsn);
       return [];
     };
     if (!server.expandsBatches) return missed(`TimescaleDB ${server.timescale} cannot expand them`);

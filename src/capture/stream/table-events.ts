@@ -66,8 +66,7 @@ export class TableEvents {
     const table = await this.#options.rows.tableOf(source, transaction?.commitLsn ?? lsn, transaction?.xid ?? null);
     if (!table) return false;
     // Whoever acts on this event finds the chunk's batches published.
-    if (op === 'compression' && transaction && publisher.batches !== 'none')
-      await publisher.publishAfter(transaction.xid);
+    if (op === 'compression' && transaction) await publisher.publishAfter(transaction.xid);
     const [column] = source.dimensions;
     const bound = (instant: bigint) => boundText(instant, source.timeType);
     const range = span && column !== undefined ? { column, start: bound(span.start), end: bound(span.end) } : null;

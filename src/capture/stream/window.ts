@@ -1,14 +1,12 @@
 /** Tells the rows that TimescaleDB only moves from those that a user changed. */
 
 import type { Chunk } from '../../catalog/cache.ts';
-import { CHUNK_STATUS } from '../../catalog/inventory.ts';
-import { statusSetBy } from '../../catalog/lookups.ts';
-import { type Server, writesMarkers } from '../../catalog/server.ts';
+import { writesMarkers } from '../../catalog/server.ts';
+import type { Transaction } from '../../change/change.ts';
 import type { Tuple } from '../../change/tuple.ts';
 import type { Config } from '../../config/schema.ts';
 import type { RowMessage } from '../../postgres/pgoutput.ts';
-import type { Queryable } from '../../postgres/sql.ts';
-import type { CatalogPoller } from '../publications/poller.ts';
+import { type Move, type Suspect, UnmarkedMoves, type UnmarkedOptions } from '../batches/unmarked.ts';
 import type { Markers } from './markers.ts';
 import type { Route } from './routes.ts';
 
@@ -18,9 +16,6 @@ export interface HeldRow {
   id: string;
 }
 
-/** Which of a chunk's changes were moves: into batches, or out of them. */
-export type Move = 'compressed' | 'decompressed';
-
 const MAX_HELD_BYTES = 32 * 2 ** 20;
 
 /** With what the objects around its bytes take. */
@@ -29,10 +24,7 @@ const sizeOf = (tuple: Tuple | null) => (tuple ? 400 + 8 * tuple.length + tuple.
 const explains = (move: Move | undefined, { route, message }: Omit<HeldRow, 'id'>) =>
   move !== undefined && (route.kind === 'batches' || message.tag === (move === 'compressed' ? 'delete' : 'insert'));
 
-export interface WindowOptions {
-  database: Queryable;
-  server: Server;
-  poller: CatalogPoller;
+export interface WindowOptions extends UnmarkedOptions {
   config: Config;
 }
 
@@ -41,9 +33,9 @@ export interface WindowOptions {
  * change that could be a move, the rest of the transaction is held back until that shows or the window is full.
  */
 export class TransactionWindow<Other> {
-  readonly #database: Queryable;
-  readonly #server: Server;
-  readonly #poller: CatalogPoller;
+  readonly #options: WindowOptions;
+  readonly #unmarked: UnmarkedMoves;
+  readonly #onMoved: (row: HeldRow) => void;
   readonly #limits: Config['postgresql']['transaction']['window'];
   readonly #markersOn: boolean;
   #held: (HeldRow | { other: Other })[] = [];
@@ -54,10 +46,12 @@ export class TransactionWindow<Other> {
   /** What the live catalog said when the window was full; it holds until the chunk's status changes in the stream. */
   readonly #verdicts = new Map<Chunk, Move | undefined>();
 
-  constructor({ database, server, poller, config }: WindowOptions) {
-    this.#database = database;
-    this.#server = server;
-    this.#poller = poller;
+  /** `onMoved` gets each change that is left out because it was a move. */
+  constructor(options: WindowOptions, onMoved: (row: HeldRow) => void) {
+    const { server, config } = options;
+    this.#options = options;
+    this.#unmarked = new UnmarkedMoves(options);
+    this.#onMoved = onMoved;
     this.#limits = config.postgresql.transaction.window;
     this.#markersOn = writesMarkers(server);
   }
@@ -74,14 +68,17 @@ export class TransactionWindow<Other> {
 
   /** Whether a change has to go through `hold`. */
   concerns(route: Route, message: RowMessage): boolean {
-    return this.#held.length > 0 || (this.#server.fullEdition && this.#mayBeMove(route, message));
+    return this.#held.length > 0 || (this.#options.server.fullEdition && this.#mayBeMove(route, message));
   }
 
   hold(row: HeldRow): void {
     const { kind, chunk } = row.route;
-    if (chunk === this.#filling && kind === 'batches' && row.message.tag === 'insert') return;
-    this.#filling = null;
-    if (explains(this.#verdicts.get(row.route.chunk as Chunk), row)) return;
+    const isFilling = chunk === this.#filling && kind === 'batches' && row.message.tag === 'insert';
+    if (!isFilling) this.#filling = null;
+    if (isFilling || explains(this.#verdicts.get(chunk as Chunk), row)) {
+      this.#onMoved(row);
+      return;
+    }
     if (!this.isOpen) this.#openedAtMs = performance.now();
     const before = row.message.before?.detached() ?? null;
     const after = row.message.after?.detached() ?? null;
@@ -103,18 +100,23 @@ export class TransactionWindow<Other> {
   }
 
   /** Gives what is left of the held changes, once the live catalog has been asked where the stream cannot tell. */
-  async release(xid: number, markers: Markers, atCommit: boolean): Promise<(HeldRow | { other: Other })[]> {
-    const suspects = new Map<Chunk, HeldRow[]>();
-    for (const item of this.#held) {
-      const chunk = 'route' in item && this.#mayBeMove(item.route, item.message) && item.route.chunk;
-      if (chunk) (suspects.get(chunk) ?? suspects.set(chunk, []).get(chunk))?.push(item as HeldRow);
-    }
-    const unasked = [...suspects.keys()].filter((chunk) => !this.#verdicts.has(chunk));
-    const streamTold = atCommit && this.#poller.view.membership.catalogStreamed;
-    if (unasked.length > 0 && !streamTold && !markers.seen) await this.#ask(xid, unasked);
-    for (const [chunk, rows] of suspects) {
-      if (this.#isRecompression(chunk, rows)) this.#verdicts.set(chunk, 'compressed');
-      this.#drop(chunk, this.#verdicts.get(chunk));
+  async release(
+    transaction: Transaction,
+    markers: Markers,
+    atCommit: boolean,
+  ): Promise<(HeldRow | { other: Other })[]> {
+    const suspects = this.#suspects();
+    const unproven = suspects.filter(
+      (suspect) => !this.#verdicts.has(suspect.chunk) && !this.#unmarked.isProven(suspect),
+    );
+    const streamTold = atCommit && this.#options.poller.view.membership.catalogStreamed;
+    // Deletes beside markers are those of a statement that has decompressed their rows.
+    const asked = streamTold ? [] : unproven.filter(({ writesBatches }) => writesBatches || !markers.seen);
+    const moves = await this.#unmarked.ask(asked, transaction, atCommit);
+    for (const { chunk } of asked) this.#verdicts.set(chunk, moves.get(chunk));
+    for (const suspect of suspects) {
+      if (this.#unmarked.isProven(suspect)) this.#verdicts.set(suspect.chunk, 'compressed');
+      this.#drop(suspect.chunk, this.#verdicts.get(suspect.chunk));
     }
     const held = this.#held;
     this.#held = [];
@@ -128,43 +130,35 @@ export class TransactionWindow<Other> {
   }
 
   #mayBeMove({ kind, chunk }: Route, { tag }: RowMessage): boolean {
-    if (!chunk || !this.#limits.enabled) return false;
     if (kind === 'batches') return true;
-    const compressible = this.#poller.view.selected.get(chunk.source.oid)?.hypertable?.compressible;
+    if (!chunk || !this.#limits.enabled) return false;
+    const compressible = this.#options.poller.view.selected.get(chunk.source.oid)?.hypertable?.compressible;
     if (this.#markersOn) return tag === 'delete' && (chunk.status !== 0 || compressible === true);
     return tag !== 'update' && compressible !== false;
   }
 
-  async #ask(xid: number, chunks: readonly Chunk[]): Promise<void> {
-    await this.#poller.catchUp(xid);
-    // Making a chunk sets its status too, and moves nothing.
-    const isNew = ({ id, source }: Chunk) =>
-      this.#poller.view.selected.get(source.oid)?.chunks.some((live) => live.id === id && live.madeBy === xid);
-    const asked = chunks.filter((chunk) => (chunk.status !== 0 || !this.#markersOn) && !isNew(chunk));
-    const ids = asked.map(({ id }) => id);
-    const statuses = ids.length > 0 ? await statusSetBy(this.#database, xid, ids) : new Map<number, number>();
-    for (const chunk of chunks) {
-      const status = statuses.get(chunk.id);
-      const decompressed = status === 0 && !this.#markersOn;
-      this.#verdicts.set(
-        chunk,
-        status === CHUNK_STATUS.compressed ? 'compressed' : decompressed ? 'decompressed' : undefined,
-      );
+  #suspects(): Suspect[] {
+    const suspects = new Map<Chunk, Suspect>();
+    for (const item of this.#held) {
+      const chunk = 'route' in item && item.route.chunk;
+      if (!chunk) continue;
+      const { route, message } = item;
+      if (!suspects.has(chunk) && !this.#mayBeMove(route, message)) continue;
+      const suspect = suspects.get(chunk) ?? { chunk, deletes: [], writesRows: false, writesBatches: false };
+      suspects.set(chunk, suspect);
+      if (route.kind === 'batches') suspect.writesBatches ||= message.tag === 'insert';
+      else if (message.tag !== 'delete') suspect.writesRows = true;
+      else suspect.deletes[Math.min(suspect.deletes.length, 1)] = { relation: route.relation, message };
     }
-  }
-
-  /** New batches beside deletes, where direct compress cannot have written them. */
-  #isRecompression(chunk: Chunk, rows: readonly HeldRow[]): boolean {
-    const unique = this.#poller.view.selected.get(chunk.source.oid)?.constrained;
-    return (
-      (unique || !this.#server.expandsBatches) &&
-      rows.some(({ route, message }) => route.kind === 'batches' && message.tag === 'insert') &&
-      rows.some(({ message }) => message.tag === 'delete')
-    );
+    return [...suspects.values()];
   }
 
   #drop(chunk: Chunk, move: Move | undefined): void {
     if (!move) return;
-    this.#held = this.#held.filter((item) => !('route' in item && item.route.chunk === chunk && explains(move, item)));
+    this.#held = this.#held.filter((item) => {
+      const wasMoved = 'route' in item && item.route.chunk === chunk && explains(move, item);
+      if (wasMoved) this.#onMoved(item);
+      return !wasMoved;
+    });
   }
 }

@@ -1,0 +1,155 @@
+import { rowsInBatch } from '../../catalog/batches.ts';
+import type { Chunk } from '../../catalog/cache.ts';
+import { storedBatches } from '../../catalog/compression.ts';
+import type { Server } from '../../catalog/server.ts';
+import type { Transaction } from '../../change/change.ts';
+import { partId } from '../../change/ids.ts';
+import { displayName } from '../../change/table.ts';
+import { isRefusal, lostRace } from '../../postgres/errors.ts';
+import type { LogicalMessage, RowMessage } from '../../postgres/pgoutput.ts';
+import type { Queryable } from '../../postgres/sql.ts';
+import type { UnsentBatches } from '../../state/stored-batches.ts';
+import type { BatchCounts } from '../batches/counts.ts';
+import { type BatchGap, MIXED, miscounted, recordChunkGap, UNCLOSED } from '../batches/gaps.ts';
+import type { GapRegistry } from '../gaps/registry.ts';
+import type { CatalogPoller } from '../publications/poller.ts';
+import { Markers } from './markers.ts';
+import { Route } from './routes.ts';
+import type { RowSender } from './rows.ts';
+
+export interface BatchChangesOptions {
+  database: Queryable;
+  server: Server;
+  poller: CatalogPoller;
+  counts: BatchCounts;
+  gaps: GapRegistry;
+  rows: RowSender;
+}
+
+/** Keeps the counts of compressed rows in step with the stream, and sends the batches that an audit has found unsent. */
+export class BatchChanges {
+  readonly markers = new Markers();
+  readonly #options: BatchChangesOptions;
+
+  constructor(options: BatchChangesOptions) {
+    this.#options = options;
+  }
+
+  /** Returns whether the message is a marker. */
+  takeMarker(message: LogicalMessage, transaction: Transaction): boolean {
+    const { server, counts } = this.#options;
+    const taken = server.fullEdition ? this.markers.take(message) : null;
+    if (taken === 'empty') counts.sawEmptyPair(transaction);
+    return taken !== null;
+  }
+
+  /** Takes a change between markers. Returns whether it is part of a move. */
+  takeMarked(route: Route, message: RowMessage, transaction: Transaction): boolean {
+    const isMove = route.holdsBatches || (this.markers.moves(message) !== 0 && route.chunk !== null);
+    const chunk = route.chunk ?? (route.holdsBatches && this.#options.poller.cache.chunkOf(route.relation));
+    if (!isMove || !chunk) return isMove;
+    this.markers.excused.add(chunk);
+    this.moved(route, message, transaction, chunk);
+    return true;
+  }
+
+  /** Takes a change that gives no event, because it only moved rows into batches or out of them. */
+  moved(route: Route, { tag, after }: RowMessage, transaction: Transaction, chunk = route.chunk as Chunk): void {
+    const { counts, poller } = this.#options;
+    const table = poller.view.selected.get(chunk.source.oid);
+    if (!table) return;
+    if (!route.holdsBatches) counts.add(chunk, tag === 'delete' ? 1 : -1, transaction);
+    else if (tag === 'delete') counts.note(chunk, {}, transaction);
+    // Without a replica identity the rows that are taken in do not show, and the new batches are their upper limit.
+    else if (tag === 'insert' && table.root.identity === 'none' && counts.of(chunk)?.recorded !== undefined)
+      counts.recompressed(chunk, route.relation.oid, rowsInBatch(route.relation, after), transaction);
+  }
+
+  /** Takes a change that a user made. */
+  changed({ kind, chunk, relation }: Route, { tag, before, after }: RowMessage, transaction: Transaction): void {
+    const { counts, poller, server } = this.#options;
+    if (!chunk || !server.fullEdition) return;
+    if (kind === 'rows') {
+      if (tag === 'insert') counts.inserted(chunk, transaction);
+    } else if (poller.view.selected.has(chunk.source.oid)) {
+      if (tag === 'insert') counts.streamed(chunk, relation.oid, rowsInBatch(relation, after), transaction);
+      else if (tag === 'delete') counts.add(chunk, -rowsInBatch(relation, before), transaction);
+    }
+  }
+
+  /** Takes a change to a relation that belongs to no known chunk or table. */
+  ignored({ stray, relation }: Route, { tag }: RowMessage, { commitLsn }: Transaction): undefined {
+    if (!stray || tag !== 'insert') return;
+    this.#options.gaps.record({
+      table: stray.oid,
+      name: stray.names.latest,
+      kind: 'batch_not_expanded',
+      span: null,
+      position: commitLsn,
+      problem: `batches in ${displayName(relation)} gave no events, because it was dropped before its chunk was known`,
+    });
+  }
+
+  /** Takes a change to TimescaleDB's record of the rows that it compressed. */
+  recorded(chunk: Chunk, op: RowMessage['tag'], rows: number, transaction: Transaction): void {
+    const { counts, poller } = this.#options;
+    const table = poller.view.selected.get(chunk.source.oid);
+    if (!table) return;
+    if (op === 'update') {
+      counts.recordGrew(chunk, rows, transaction);
+      return;
+    }
+    const surplus = counts.recorded(chunk, op === 'insert' ? rows : null, transaction);
+    if (surplus > 0 || (surplus < 0 && table.root.identity !== 'none'))
+      this.#gap(chunk, miscounted(surplus), transaction);
+  }
+
+  commit(transaction: Transaction): void {
+    if (this.markers.isOpen) for (const chunk of this.markers.excused) this.#gap(chunk, UNCLOSED, transaction);
+    this.markers.reset();
+    this.#options.counts.commit(transaction);
+  }
+
+  /** Sends what is due at this mark as inserts of the mark's transaction, so that a replay gives them the same ids. */
+  async sendUnsent(mark: bigint, id: string, transaction: Transaction): Promise<void> {
+    const { counts, poller } = this.#options;
+    for (const [index, unsent] of counts.unsent.filter((one) => one.mark === mark).entries()) {
+      const chunk = poller.cache.chunks.get(unsent.chunk);
+      if (!chunk) continue;
+      const isSent = await this.#send(chunk, unsent, partId(id, index), transaction).catch((error) =>
+        lostRace(error) || isRefusal(error) ? false : Promise.reject(error),
+      );
+      if (!isSent) this.#gap(chunk, MIXED, transaction);
+    }
+  }
+
+  /** Resolves to whether all the batches were still there. */
+  async #send(chunk: Chunk, unsent: UnsentBatches, id: string, transaction: Transaction): Promise<boolean> {
+    const { database, poller, rows } = this.#options;
+    const storage = poller.view.selected.get(chunk.source.oid)?.chunks.find((live) => live.id === chunk.id)?.compressed;
+    if (storage?.oid !== unsent.storage) return false;
+    const { columns, places, read } = await storedBatches(database, storage, unsent.writers);
+    if (places.reduce((sum, { count }) => sum + count, 0) !== unsent.rows) return false;
+    const route = new Route({ ...storage, tag: 'relation', identity: 'd', columns });
+    Object.assign(route, { kind: 'batches', source: chunk.source, chunk });
+    for (const [index, { place }] of places.entries()) {
+      const after = await read(place);
+      if (!after) return false;
+      const message = {
+        tag: 'insert',
+        lsn: unsent.mark,
+        relation: storage.oid,
+        before: null,
+        beforeIsKey: false,
+        after,
+      } as const;
+      await rows.send(route, message, partId(id, index), transaction);
+    }
+    return true;
+  }
+
+  #gap(chunk: Chunk, gap: BatchGap, { commitLsn }: Transaction): void {
+    const { gaps, poller } = this.#options;
+    if (poller.view.selected.has(chunk.source.oid)) recordChunkGap(gaps, chunk, gap, commitLsn);
+  }
+}
