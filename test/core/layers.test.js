@@ -1,4 +1,4 @@
-import { readdirSync, readFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { posix } from 'node:path';
 import { expect, test } from 'vitest';
 
@@ -94,4 +94,16 @@ test('the checks find an import that runs up or across, and a cycle', () => {
     'attribution/e.ts -> capture/capture.ts',
   ]);
   expect(cycles(faulty)).toEqual(['capture/gaps/a.ts -> capture/stream/b.ts -> capture/gaps/a.ts']);
+});
+
+test('the classes, functions and paths that docs/architecture.md names exist', () => {
+  const page = readFileSync(new URL('../docs/architecture.md', SRC), 'utf8');
+  const named = (pattern) => [...page.matchAll(pattern)].map(([, name]) => name);
+  const source = [...sources.values()].join('\n');
+  const names = named(/`(?:traits\.)?([A-Z][a-z]\w*|[a-z]+[A-Z]\w*)`/g);
+  expect(names).toEqual(expect.arrayContaining(['StreamProcessor', 'sendPiece']));
+  const isDeclared = (name) =>
+    new RegExp(`(class|interface|type|function\\*?|const| readonly| ) ${name}\\b`).test(source);
+  expect(names.filter((name) => !isDeclared(name))).toEqual([]);
+  expect(named(/`((?:src|test|cmd)\/[^`]*)`/g).filter((path) => !existsSync(new URL(`../${path}`, SRC)))).toEqual([]);
 });
