@@ -52,6 +52,11 @@ export function planTable(table: LiveTable, membership: Membership, server: Serv
 
 export const isBatchStep = ({ chunk, relation }: PublishStep): boolean => relation === chunk?.compressed;
 
+export function reasonFor(step: PublishStep): string {
+  if (isBatchStep(step)) return 'it holds compressed batches';
+  return step.from === null ? 'it was in no publication' : 'its publication did not fit its replica identity';
+}
+
 /** The changes to the publications that take these steps. */
 export function editsFor(
   steps: readonly PublishStep[],

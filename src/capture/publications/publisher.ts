@@ -10,7 +10,7 @@ import { describeHolders, type LockHolder } from '../../postgres/locks.ts';
 import { SerialQueue } from '../../waiting.ts';
 import { applyEdits } from './apply.ts';
 import type { PublicationNames } from './names.ts';
-import { editsFor, isBatchStep, type PublishStep, planTable } from './plan.ts';
+import { editsFor, isBatchStep, type PublishStep, planTable, reasonFor } from './plan.ts';
 import type { CatalogPoller, CatalogView } from './poller.ts';
 
 /** A published table cannot become a hypertable, so a new plain table is left alone until it has held rows this long. */
@@ -154,7 +154,10 @@ export class Publisher {
     const { listener, log } = this.#options;
     const { table, chunk, relation, from, to } = step;
     const carried = to === 'main' ? 'all changes' : 'inserts and truncates, since it has no replica identity';
-    log.verbose(`Published ${displayName(relation)} of the selected table ${displayName(table)}, for ${carried}`);
+    const reason = this.#isInitial(step) ? 'its table is newly selected' : reasonFor(step);
+    log.verbose(
+      `Published ${displayName(relation)} of the selected table ${displayName(table)}, for ${carried}: ${reason}`,
+    );
     if (!chunk && from) {
       const news = to === 'main' ? 'has a replica identity now' : 'has no replica identity any more';
       log.info(`${displayName(table)} ${news}: its updates and deletes are ${to === 'main' ? '' : 'not '}streamed`);

@@ -16,7 +16,7 @@ import type { GapRegistry } from '../gaps/registry.ts';
 import type { CatalogPoller } from '../publications/poller.ts';
 import { copyRestriction } from '../publications/restrictions.ts';
 import type { OpenCopy, SnapshotMerger } from './merger.ts';
-import type { CopyPiece } from './pieces.ts';
+import { type CopyPiece, describePiece } from './pieces.ts';
 import type { CopyQueue } from './queue.ts';
 import { PieceReader } from './reader.ts';
 import { CopyScheduler } from './scheduler.ts';
@@ -142,6 +142,7 @@ export class Copier {
     const { queue, output, saveQueue, onPieceDone } = this.#options;
     const { task, range, alsoCovers } = piece;
     await reader.lock(piece);
+    this.#options.log.debug(describePiece(piece));
     const attempt = queue.begin(task, range);
     let copy: OpenCopy | undefined;
     try {

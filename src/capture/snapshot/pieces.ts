@@ -2,7 +2,7 @@
 
 import type { LiveChunk, LiveTable, Relation } from '../../catalog/inventory.ts';
 import { covers, spanConditions } from '../../catalog/time.ts';
-import type { Column } from '../../change/table.ts';
+import { type Column, displayName } from '../../change/table.ts';
 import { identifier, qualified } from '../../postgres/sql.ts';
 import type { CopyRange, CopyTask } from '../../state/schema.ts';
 import { chunksIn, hasTime, intersect } from './ranges.ts';
@@ -50,6 +50,18 @@ export function nextPiece(task: CopyTask, table: LiveTable, tableTasks: readonly
 
 /** The relations that hold a piece's rows. */
 export const relationsOf = ({ table, chunks }: CopyPiece): Relation[] => (table.hypertable ? chunks : [table.root]);
+
+const REASONS: Record<CopyTask['reason'], string> = {
+  late: 'it may have rows that are in no stream',
+  snapshot: 'its table is due for a snapshot',
+  repair: 'a gap is being repaired',
+  request: '`hypertail snapshot` asked for it',
+};
+
+export function describePiece(piece: CopyPiece): string {
+  const relations = relationsOf(piece).map(displayName).join(', ') || 'an empty range';
+  return `Copying ${relations} of ${displayName(piece.table)}, because ${REASONS[piece.task.reason]}`;
+}
 
 /** ROW SHARE makes compression wait before it starts its work, and not at its end, where it could deadlock. */
 export function lockSql({ table, chunks }: CopyPiece): string {

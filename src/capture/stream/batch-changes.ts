@@ -5,6 +5,7 @@ import type { Server } from '../../catalog/server.ts';
 import type { Transaction } from '../../change/change.ts';
 import { partId } from '../../change/ids.ts';
 import { displayName } from '../../change/table.ts';
+import type { Logger } from '../../logger.ts';
 import { isRefusal, lostRace } from '../../postgres/errors.ts';
 import type { LogicalMessage, RowMessage } from '../../postgres/pgoutput.ts';
 import type { Queryable } from '../../postgres/sql.ts';
@@ -24,12 +25,14 @@ export interface BatchChangesOptions {
   counts: BatchCounts;
   gaps: GapRegistry;
   rows: RowSender;
+  log: Logger;
 }
 
 /** Keeps the counts of compressed rows in step with the stream, and sends the batches that an audit has found unsent. */
 export class BatchChanges {
   readonly markers = new Markers();
   readonly #options: BatchChangesOptions;
+  #lastMoved: Chunk | null = null;
 
   constructor(options: BatchChangesOptions) {
     this.#options = options;
@@ -58,6 +61,7 @@ export class BatchChanges {
     const { counts, poller } = this.#options;
     const table = poller.view.selected.get(chunk.source.oid);
     if (!table) return;
+    if (chunk !== this.#lastMoved) this.#logMove(chunk, transaction);
     if (!route.holdsBatches) counts.add(chunk, tag === 'delete' ? 1 : -1, transaction);
     else if (tag === 'delete') counts.note(chunk, {}, transaction);
     // Without a replica identity the rows that are taken in do not show, and the new batches are their upper limit.
@@ -107,6 +111,7 @@ export class BatchChanges {
   commit(transaction: Transaction): void {
     if (this.markers.isOpen) for (const chunk of this.markers.excused) this.#gap(chunk, UNCLOSED, transaction);
     this.markers.reset();
+    this.#lastMoved = null;
     this.#options.counts.commit(transaction);
   }
 
@@ -146,6 +151,14 @@ export class BatchChanges {
       await rows.send(route, message, partId(id, index), transaction);
     }
     return true;
+  }
+
+  #logMove(chunk: Chunk, { xid }: Transaction): void {
+    this.#lastMoved = chunk;
+    const evidence = this.markers.isOpen ? 'markers show' : 'the chunk’s status shows';
+    this.#options.log.debug(
+      `Skipping changes of ${displayName(chunk.name)} in transaction ${xid}: ${evidence} that they only move rows into or out of batches`,
+    );
   }
 
   #gap(chunk: Chunk, gap: BatchGap, { commitLsn }: Transaction): void {
