@@ -63,8 +63,8 @@ const WAYS = {
   },
 };
 
-async function stageLimits(edition, version) {
-  const s = await stage(edition, { level: 'converging', config, ...(version && { database: { version } }) });
+async function stageLimits(edition) {
+  const s = await stage(edition, { level: 'converging', config });
   const [server] = await s.database.rows(`SELECT current_setting('server_version_num')::int / 10000 AS postgres,
     split_part(extversion, '.', 2)::int AS timescale FROM pg_extension WHERE extname = 'timescaledb'`);
   for (const { sql, postgres = 0, timescale = 0, full } of TABLES) {
@@ -76,14 +76,21 @@ async function stageLimits(edition, version) {
   return { s, superuser };
 }
 
-/** The limits that a run reports, all of which `check` has to print too. */
+/** The limits that a run reports, which have to be exactly those that `check` prints. */
 async function limitsOf(s) {
   const { stdout } = await s.command(['check']);
   await s.start();
-  const gaps = (await s.gaps()).filter(({ kind }) => FOLLOWED.test(kind));
+  const gaps = await s.gaps();
   await s.stop();
-  for (const { problem, remedy } of gaps) expect(stdout).toContain(`  - ${problem}. ${remedy}\n`);
-  return gaps;
+  let table;
+  const printed = stdout.split('\n').flatMap((line) => {
+    table = /^(\S+) \(\w+\): /.exec(line)?.[1] ?? table;
+    return line.startsWith('  - ') ? [table + line] : [];
+  });
+  expect(gaps.map(({ table, problem, remedy }) => `${table}  - ${problem}. ${remedy}`).sort()).toEqual(printed.sort());
+  for (const [, warning] of stdout.matchAll(/^warning setup: ([^`"\n]+)/gm))
+    expect(s.streamer.stderr).toContain(warning);
+  return gaps.filter(({ kind }) => FOLLOWED.test(kind));
 }
 
 const nameOf = ({ table, kind }) => `${table} ${kind}`;
@@ -91,7 +98,7 @@ const nameOf = ({ table, kind }) => `${table} ${kind}`;
 for (const edition of [...APACHE, ...FULL]) {
   describe.skipIf(!hasPostgres(edition))(edition, () => {
     test.for(Object.keys(WAYS))('each remedy ends its limit, by the %s that it names', async (way) => {
-      const { s, superuser } = await stageLimits(edition, process.env.TEST_REMEDIES_VERSION);
+      const { s, superuser } = await stageLimits(edition);
       const followed = (await limitsOf(s)).filter((gap) => WAYS[way](gap));
       expect(followed.length).toBeGreaterThan(3);
       const steps = followed.flatMap(WAYS[way]);
