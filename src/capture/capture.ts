@@ -8,7 +8,7 @@ import type { Config } from '../config/schema.ts';
 import type { Selection } from '../config/selection.ts';
 import { HypertailError } from '../errors.ts';
 import type { Logger } from '../logger.ts';
-import type { SnapshotProgress } from '../ops/status.ts';
+import type { OwedCopies, SnapshotProgress } from '../ops/status.ts';
 import type { Attempt } from '../postgres/connect.ts';
 import { lockRetryMs, type RetryingDatabase } from '../postgres/lock-retry.ts';
 import { describeHolders, type LockHolder } from '../postgres/locks.ts';
@@ -33,6 +33,7 @@ import { LateRelations } from './snapshot/late.ts';
 import { SnapshotMerger } from './snapshot/merger.ts';
 import { ProgressMeter } from './snapshot/progress.ts';
 import { CopyQueue } from './snapshot/queue.ts';
+import { owedBy, planRepairs } from './snapshot/repairs.ts';
 import { StateSaver } from './state-saver.ts';
 import { PolledEvents } from './stream/polled-events.ts';
 import { StreamProcessor } from './stream/processor.ts';
@@ -139,6 +140,13 @@ export class Capture {
     return this.#queue.unfinished.length > 0;
   }
 
+  get owed(): OwedCopies {
+    return owedBy(
+      { tasks: this.#queue.unfinished, gaps: this.gaps.recorded },
+      this.#options.config.postgresql.snapshot.repair,
+    );
+  }
+
   /** Must come before the first message. Resolves to the roots of the tables that were not selected before. */
   async prepare(
     pool: readonly PoolPublication[],
@@ -149,6 +157,7 @@ export class Capture {
     const { database, store, stream } = this.#options;
     const [poller, publisher] = [this.#poller, this.#publisher];
     await poller.refresh();
+    if (stream.origin === 'lost') this.#recordLoss();
     // An offset with the new run's id is stored before anything moves the slot, so that a crash finds one.
     await this.saver.save();
     // A chunk that went into the pool while the stream did not name it is late. That shows only until the pool counts.
@@ -161,6 +170,7 @@ export class Capture {
     validate?.(await currentTables(database, poller, this.#shapes));
     const added = await applySelection({ ...this.#options, poller, publisher, signal }, stream, snapshots);
     await this.#batchAuditor.prepare(added);
+    await this.#planRepairs();
     this.#measure();
     return added;
   }
@@ -193,6 +203,8 @@ export class Capture {
     }
     await this.#batchAuditor.poll(streamed);
     if (poller.visibility) this.merger.unseenBy(poller.visibility);
+    await this.gaps.save();
+    await this.#planRepairs();
     this.#measure();
     if (await this.saver.saveProgress(this.progress)) await poller.refresh();
     this.processor.routes.prune();
@@ -209,6 +221,26 @@ export class Capture {
     this.#polledEvents.prune(position);
     this.#counts.confirmed(position);
     this.#poller.cache.prune(position);
+  }
+
+  /** What happened while there was no slot is unknown for every table. */
+  #recordLoss(): void {
+    const { config, from } = this.#options;
+    const problem = 'the slot was lost, and with it the changes that had not been read';
+    for (const { root, schema, name } of this.#poller.view.selected.values()) {
+      const doubt = { table: root.oid, name: { schema, name }, kind: 'slot_lost', span: null, position: from, problem };
+      this.gaps.record(doubt, config.postgresql.replicationslot.onloss === 'snapshot');
+    }
+  }
+
+  async #planRepairs(): Promise<void> {
+    const { config, selection, store } = this.#options;
+    const { selected, state } = this.#poller.view;
+    const facts = { selected, selection, unasked: config.postgresql.snapshot.repair };
+    const known = streamOf(state, store.slot);
+    if (!known || !planRepairs(known, facts)) return;
+    await store.updateStream((stream) => planRepairs(stream, facts) ?? {});
+    await this.#poller.refresh();
   }
 
   #measure(): void {

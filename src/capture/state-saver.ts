@@ -3,6 +3,7 @@ import type { Lineage } from '../postgres/replication.ts';
 import type { StateStore } from '../state/store.ts';
 import { SerialQueue } from '../waiting.ts';
 import type { CopyQueue } from './snapshot/queue.ts';
+import { withoutFinished } from './snapshot/repairs.ts';
 
 export interface StateSaverOptions {
   store: StateStore;
@@ -54,10 +55,10 @@ export class StateSaver {
     const isDue = progress.length === 0 || performance.now() - this.#progress.atMs > PROGRESS_EVERY_MS;
     if (finished.size === 0 && !(isDue && text !== this.#progress.text)) return false;
     await this.#options.store.updateStream((stream) => {
-      const tasks = stream.tasks.filter(({ id }) => !finished.has(id));
+      const { tasks, gaps } = withoutFinished(stream, finished);
       // No copy can begin for a task that is not stored.
       if (tasks.length === 0) this.#isMarkedCopying = false;
-      return { tasks, progress: [...progress], copying: stream.copying && tasks.length > 0 };
+      return { tasks, gaps, progress: [...progress], copying: stream.copying && tasks.length > 0 };
     });
     this.#progress = { text, atMs: performance.now() };
     return true;
@@ -67,10 +68,12 @@ export class StateSaver {
   async saveStop(stoppedAfter: string | null): Promise<void> {
     await this.save();
     const current = new Map(this.#options.queue.stored().map((task) => [task.id, task]));
+    const { finished } = this.#options.queue;
     await this.#options.store.updateStream((stream) => {
-      const tasks = stream.tasks.map((task) => current.get(task.id) ?? task).filter(({ ranges }) => ranges.length > 0);
+      const left = withoutFinished(stream, finished);
+      const tasks = left.tasks.map((task) => current.get(task.id) ?? task);
       const progress = tasks.length > 0 ? stream.progress : [];
-      return { tasks, progress, copying: false, stoppedAt: this.#position, stoppedAfter };
+      return { tasks, gaps: left.gaps, progress, copying: false, stoppedAt: this.#position, stoppedAfter };
     });
   }
 

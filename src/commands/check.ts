@@ -1,5 +1,6 @@
 import { currentTables } from '../capture/capture.ts';
 import { describeGap, gapsOf, leftOut, levelOf, setupWarnings } from '../capture/gaps/limits.ts';
+import { showGap } from '../capture/gaps/stored.ts';
 import { checkPublications } from '../capture/publications/create.ts';
 import { CatalogPoller, type CatalogView, readView } from '../capture/publications/poller.ts';
 import { requireRestrictionsHold } from '../capture/publications/restriction-check.ts';
@@ -13,6 +14,7 @@ import { requireReplicationRight, requireServer } from '../pipeline/requirements
 import { postgresFailure } from '../postgres/errors.ts';
 import { Replication } from '../postgres/replication.ts';
 import { one } from '../postgres/sql.ts';
+import { streamOf } from '../state/schema.ts';
 import type { CommandContext, CommandResult } from './command.ts';
 
 const SLOTS_FREE = `
@@ -89,14 +91,22 @@ async function checkReplication(context: CommandContext, connection: SourceConne
 }
 
 /** Each selected table with its level, and under it what would be missed. */
-export function reportTables({ server, selection }: SourceConnection, view: CatalogView): string {
-  const gaps = gapsOf(view, server);
+export function reportTables({ server, selection, store }: SourceConnection, view: CatalogView): string {
+  const stored = (streamOf(view.state, store.slot)?.gaps ?? []).map(showGap);
+  const gaps = [...stored, ...gapsOf(view, server)];
+  const linesOf = (name: string) =>
+    gaps
+      .filter(({ table }) => table === name)
+      .map((gap) => `  - ${gap.id ? 'GAP: ' : ''}${describeGap({ ...gap, table: '' })}`);
   const tables = [...view.selected.values()];
   const lines = tables.flatMap((table) => [
     `${displayName(table)} (${table.kind}): ${leftOut(table, view.membership) ? 'restricted' : levelOf(table, view.membership, server)}`,
-    ...gaps.filter((gap) => gap.table === displayName(table)).map((gap) => `  - ${describeGap({ ...gap, table: '' })}`),
+    ...linesOf(displayName(table)),
   ]);
   const found = new Set(tables.map(displayName));
+  for (const name of new Set(stored.map(({ table }) => table))) {
+    if (!found.has(name)) lines.push(`${name}: no longer among the selected tables`, ...linesOf(name));
+  }
   const absent = [...selection.hypertables.exactNames, ...selection.tables.exactNames]
     .map(displayName)
     .filter((name) => !found.has(name));

@@ -7,6 +7,7 @@ import { Source } from '../pipeline/connection.ts';
 import { isConnectionFailure, postgresFailure } from '../postgres/errors.ts';
 import { check } from './check.ts';
 import type { CommandContext, CommandResult } from './command.ts';
+import { repair } from './repair.ts';
 import { run } from './run.ts';
 import { setup } from './setup.ts';
 import { snapshot } from './snapshot.ts';
@@ -23,6 +24,8 @@ async function dispatch(context: CommandContext, args: Arguments): Promise<Comma
       return status(context, args.json);
     case 'snapshot':
       return snapshot(context, args);
+    case 'repair':
+      return repair(context, args);
     case 'teardown':
       return teardown(context);
     default:

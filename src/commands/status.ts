@@ -1,3 +1,6 @@
+import { describeGap } from '../capture/gaps/limits.ts';
+import { showGap } from '../capture/gaps/stored.ts';
+import { owedBy } from '../capture/snapshot/repairs.ts';
 import { formatLsn } from '../change/lsn.ts';
 import { HypertailError } from '../errors.ts';
 import { describeProgress } from '../ops/progress.ts';
@@ -21,11 +24,11 @@ export function status(context: CommandContext, json: boolean): Promise<string> 
         remedy: 'Start Hypertail, or run `hypertail setup --apply`.',
       });
     }
-    const { tasks = [], progress = [] } = stream ?? {};
+    const { tasks = [], progress = [], gaps = [] } = stream ?? {};
     const { activePid, invalid, failover, lagBytes, retainedWalBytes } = slot;
     const confirmedLsn = slot.confirmed === null ? null : formatLsn(slot.confirmed);
-    const late = tasks.filter(({ reason }) => reason === 'late').length;
-    const owed = { snapshots: tasks.length - late, lateChunks: late };
+    const owed = owedBy({ tasks, gaps }, context.config.postgresql.snapshot.repair);
+    const shown = gaps.map(showGap);
     if (json) {
       const about = {
         name: slot.name,
@@ -36,15 +39,16 @@ export function status(context: CommandContext, json: boolean): Promise<string> 
         lagBytes,
         retainedWalBytes,
       };
-      return JSON.stringify({ slot: about, owed, snapshots: progress });
+      return JSON.stringify({ slot: about, owed, snapshots: progress, gaps: shown });
     }
     return [
       `slot          ${slot.name}, ${invalid ? `invalidated (${invalid})` : activePid ? 'in use' : 'not in use'}`,
       `confirmed     ${confirmedLsn ?? 'nothing yet'}`,
       `lag           ${size(lagBytes)}`,
       `retained WAL  ${size(retainedWalBytes)}`,
-      `copies owed   ${owed.snapshots} snapshots, ${owed.lateChunks} late chunks`,
+      `copies owed   ${owed.snapshots} snapshots, ${owed.lateChunks} late chunks, ${owed.repairs} repairs`,
       ...progress.map((one) => `snapshot      ${describeProgress(one)}`),
+      ...shown.map((gap) => `gap           ${describeGap(gap)}`),
     ].join('\n');
   });
 }

@@ -6,12 +6,15 @@ const COMMANDS = {
   run: 'Stream changes to the sink. This is the default.',
   check: 'Report, changing nothing, whether run would work and what it would miss.',
   setup: 'Print the one-time SQL that captures every chunk from its first row.',
-  status: 'Show the slot, lag, retained WAL and snapshot progress.',
+  status: 'Show the slot, lag, retained WAL, snapshot progress and gaps.',
   snapshot: 'Ask the running streamer to send a table’s existing rows again.',
+  repair: 'Replace a table’s rows downstream, or without a table those of every gap.',
   teardown: 'Remove what Hypertail created in the database.',
 } as const;
 
 export type Command = keyof typeof COMMANDS;
+
+const OPERAND: Record<string, string> = { snapshot: 'TABLE', repair: '[TABLE]' };
 
 export interface Arguments {
   command: Command | 'help' | 'version';
@@ -26,6 +29,7 @@ export interface Arguments {
   keyless: 'schema' | 'setting' | undefined;
   role: string | undefined;
   json: boolean;
+  dismiss: boolean;
   table: string | undefined;
   from: string | undefined;
   to: string | undefined;
@@ -36,23 +40,24 @@ interface Flag {
   short?: string;
   /** A word for the value that it takes, or the values allowed. */
   value?: string | readonly string[];
-  only?: Command;
+  only?: readonly Command[];
   help: string;
 }
 
 const FLAGS: readonly Flag[] = [
-  { name: 'apply', only: 'setup', help: 'Run the SQL. It needs a superuser and is safe to repeat.' },
-  { name: 'replica-identity', value: ['full'], only: 'setup', help: 'Give keyless tables updates and deletes too.' },
+  { name: 'apply', only: ['setup'], help: 'Run the SQL. It needs a superuser and is safe to repeat.' },
+  { name: 'replica-identity', value: ['full'], only: ['setup'], help: 'Give keyless tables updates and deletes too.' },
   {
     name: 'keyless',
     value: ['schema', 'setting'],
-    only: 'setup',
+    only: ['setup'],
     help: 'Cover keyless tables’ new chunks by publishing their schemas (default) or by a database setting.',
   },
-  { name: 'role', value: 'NAME', only: 'setup', help: 'The role that streams, which gets the publications.' },
-  { name: 'json', only: 'status', help: 'Print JSON.' },
-  { name: 'from', value: 'TIME', only: 'snapshot', help: 'Only rows from this time on.' },
-  { name: 'to', value: 'TIME', only: 'snapshot', help: 'Only rows before this time.' },
+  { name: 'role', value: 'NAME', only: ['setup'], help: 'The role that streams, which gets the publications.' },
+  { name: 'json', only: ['status'], help: 'Print JSON.' },
+  { name: 'from', value: 'TIME', only: ['snapshot', 'repair'], help: 'Only rows from this time on.' },
+  { name: 'to', value: 'TIME', only: ['snapshot', 'repair'], help: 'Only rows before this time.' },
+  { name: 'dismiss', only: ['repair'], help: 'Forget the gaps, and send nothing.' },
   { name: 'config', short: 'c', value: 'FILE', help: 'TOML or YAML. Default: $TIMESCALEDB_EVENT_STREAMER_CONFIG.' },
   { name: 'verbose', help: 'Also log lines of the level verbose.' },
   { name: 'caller', help: 'Add the call site to log lines.' },
@@ -88,7 +93,8 @@ export function parseArguments(argv: readonly string[], env: Environment): Argum
     keyless: given.get('keyless') as Arguments['keyless'],
     role: given.get('role'),
     json: on('json'),
-    table: command === 'snapshot' ? operands[0] : undefined,
+    dismiss: on('dismiss'),
+    table: command in OPERAND ? operands[0] : undefined,
     from: given.get('from'),
     to: given.get('to'),
   };
@@ -138,21 +144,25 @@ function checkCommand(command: string, operands: readonly string[], given: Reado
     // A connection string given here by mistake must not be repeated.
     throw mistake(`Unknown command ${command.replace(/[:=].*/s, '…')}`, nearMiss(command, Object.keys(COMMANDS)));
   }
-  const misplaced = FLAGS.find(({ name, only }) => given.has(name) && only && only !== command);
-  if (misplaced) throw mistake(`--${misplaced.name} belongs to ${misplaced.only}, not to ${command}`);
-  if (command === 'snapshot' && operands.length !== 1) {
-    throw mistake('snapshot takes one table, such as public.metrics; a time with a space goes in quotes');
+  const misplaced = FLAGS.find(({ name, only }) => given.has(name) && only && !only.includes(command));
+  if (misplaced) throw mistake(`--${misplaced.name} belongs to ${misplaced.only?.join(' and ')}, not to ${command}`);
+  if (command in OPERAND && (operands.length > 1 || (command === 'snapshot' && operands.length === 0))) {
+    throw mistake(`${command} takes one table, such as public.metrics; a time with a space goes in quotes`);
   }
-  if (command !== 'snapshot' && operands.length > 0) throw mistake(`${command} takes flags only`);
+  if (command === 'repair' && operands.length === 0 && (given.has('from') || given.has('to'))) {
+    throw mistake('--from and --to need a table, as in: hypertail repair public.metrics --from 2026-01-31');
+  }
+  if (!(command in OPERAND) && operands.length > 0) throw mistake(`${command} takes flags only`);
   return command;
 }
 
-const synopsis = (command: string) => (command === 'snapshot' ? 'snapshot TABLE' : command);
+const synopsis = (command: string) => (OPERAND[command] ? `${command} ${OPERAND[command]}` : command);
 const row = (term: string, help: string) => `  ${term.padEnd(26)}${help}`;
 
-function flagRows(only: Command | undefined): string[] {
-  return FLAGS.filter((flag) => flag.only === only).map(({ name, short, value = [], help }) =>
-    row(`${short ? `-${short}, ` : ''}--${name} ${[value].flat().join('|')}`, help),
+function flagRows(command: Command | undefined): string[] {
+  return FLAGS.filter(({ only }) => (command ? only?.includes(command) : !only)).map(
+    ({ name, short, value = [], help }) =>
+      row(`${short ? `-${short}, ` : ''}--${name} ${[value].flat().join('|')}`, help),
   );
 }
 

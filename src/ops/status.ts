@@ -26,6 +26,13 @@ export interface SnapshotProgress {
   secondsLeft: number | null;
 }
 
+/** The copies that are still to be made, by their reason. */
+export interface OwedCopies {
+  snapshots: number;
+  lateChunks: number;
+  repairs: number;
+}
+
 export type Phase = 'starting' | 'standby' | 'streaming' | 'reconnecting' | 'stopping';
 
 /** The streamer's state at one moment. Metrics, health routes and `status` all read it; the hot path only counts. */
@@ -51,5 +58,7 @@ export interface Status {
   reconnects: number;
   sink: { type: string; available: boolean; delivered: number; errors: number; deadLetters: number };
   snapshots: readonly SnapshotProgress[];
+  /** Null while there is no stream. */
+  owed: OwedCopies | null;
   gaps: readonly Gap[];
 }

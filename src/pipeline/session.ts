@@ -149,7 +149,8 @@ export class Session {
   #snapshots(): Snapshots {
     const { config, acquired, isFirst } = this.#options;
     const { snapshot, replicationslot } = config.postgresql;
-    if (acquired.stream.origin === 'lost' && replicationslot.onloss === 'snapshot') return 'all';
+    // Every table is repaired then, which sends all its rows.
+    if (acquired.stream.origin === 'lost' && replicationslot.onloss === 'snapshot') return 'none';
     if (snapshot.initial === 'always' && isFirst) return 'all';
     return snapshot.initial === 'never' ? 'none' : 'new';
   }

@@ -106,6 +106,7 @@ export class Streamer {
       ...delivery,
       reconnects: this.#reconnects,
       snapshots: capture?.progress ?? [],
+      owed: capture?.owed ?? null,
       gaps: capture?.gaps.all ?? [],
     };
   }

@@ -27,7 +27,7 @@ const copyRange = storedSpan.extend({
    * are left out until the copy, which shows their effect, so that no row comes twice.
    */
   resend: z.boolean(),
-  /** Set when that is only because a first copy was cut short. */
+  /** Set when that is only because a first copy was cut short or put off, so that rows may come twice. */
   interrupted: z.literal(true).optional(),
 });
 
@@ -37,8 +37,13 @@ const copyTask = z.object({
   table: z.int(),
   /** `late`: rows were written before their relation was published. `request`: `hypertail snapshot` asked for it. */
   reason: z.enum(['late', 'snapshot', 'request', 'repair']),
-  /** Makes it a repair of the table with this name, which closes these gaps. `table` is 0 if there is no such table. */
-  resync: z.object({ name: storedName, kind: storedKind, gaps: z.array(z.string()) }).optional(),
+  /**
+   * Makes it a repair of the table with this name, which closes these gaps. `table` is 0 if there is no such table.
+   * `isReplaced`: consumers may hold the rows of another table under this name.
+   */
+  resync: z
+    .object({ name: storedName, kind: storedKind, gaps: z.array(z.string()), isReplaced: z.boolean() })
+    .optional(),
   /** Only the rows that this partition had when this command of this transaction attached it. */
   attached: z.object({ oid: z.int(), xid: z.int(), command: z.int(), isNew: z.boolean() }).optional(),
   ranges: z.array(copyRange),

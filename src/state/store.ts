@@ -98,9 +98,10 @@ export class StateStore {
     return stream;
   }
 
-  updateStream(update: Update<StreamState>): Promise<void> {
+  /** A command names the slot when it is a temporary one, which another process has made. */
+  updateStream(update: Update<StreamState>, slot = this.slot): Promise<void> {
     return this.#edit((state) => {
-      const own = this.#own(state);
+      const own = this.#own(state, slot);
       if (this.#runId !== null && own.runId !== this.#runId) throw slotTaken();
       Object.assign(own, update(own));
     });
@@ -147,9 +148,9 @@ export class StateStore {
     return this.#offsets.clear(this.#database, this.slot);
   }
 
-  #own(state: SharedState): StreamState {
-    if (!streamOf(state, this.slot)) state.slots.push(streamState.parse({ name: this.slot }));
-    return streamOf(state, this.slot) as StreamState;
+  #own(state: SharedState, slot = this.slot): StreamState {
+    if (!streamOf(state, slot)) state.slots.push(streamState.parse({ name: slot }));
+    return streamOf(state, slot) as StreamState;
   }
 
   #edit<T>(edit: (state: SharedState, db: Queryable) => T | Promise<T>): Promise<T> {

@@ -15,6 +15,8 @@ function queueOf(stored, table = { kind: 'hypertable', readable: true }) {
   return queue;
 }
 
+const interrupted = (start, end) => ({ ...range(start, end, true), interrupted: true });
+
 describe('the copy queue', () => {
   test('counts a range as possibly sent until the position of its copy is confirmed', () => {
     const queue = queueOf(task(range(0, 20)));
@@ -22,14 +24,14 @@ describe('the copy queue', () => {
     queue.take(queue.open, range(0, 10));
     queue.delivered(attempt, 500n);
     queue.confirmed(499n);
-    expect(queue.stored()[0].ranges).toEqual([range(0, 10, true), range(10, 20)]);
+    expect(queue.stored()[0].ranges).toEqual([interrupted(0, 10), range(10, 20)]);
     queue.confirmed(500n);
     expect(queue.stored()[0].ranges).toEqual([range(10, 20)]);
   });
 
   test.for([
     [false, [range(0, 10)]],
-    [true, [range(0, 10, true)]],
+    [true, [interrupted(0, 10)]],
   ])('repeats a failed range as a resend only if its snapshot was taken (%s)', ([wasTaken, expected]) => {
     const queue = queueOf(task(range(0, 10)));
     const attempt = queue.begin(queue.open[0], range(0, 10));
@@ -42,14 +44,14 @@ describe('the copy queue', () => {
   test('ends the task of a table that is gone, and holds no change back for one that cannot be read', () => {
     expect([...queueOf(task(range(0, 10)), null).finished]).toEqual(['t']);
     expect(queueOf(task(range(0, 10)), { kind: 'table', readable: false }).open[0].ranges).toEqual([
-      range(0, 10, true),
+      interrupted(0, 10),
     ]);
   });
 
   test('after a crash goes on from the stored offset, and without one takes everything for possibly sent', () => {
     const stream = { tasks: [task(range(0, 20))], copying: true };
     expect(tasksAtStart(stream, [task(range(10, 20))])).toEqual([task(range(10, 20))]);
-    expect(tasksAtStart(stream, null)).toEqual([task(range(0, 20, true))]);
+    expect(tasksAtStart(stream, null)).toEqual([task(interrupted(0, 20))]);
     expect(tasksAtStart({ ...stream, copying: false }, null)).toEqual(stream.tasks);
   });
 });

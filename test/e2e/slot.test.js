@@ -135,7 +135,7 @@ test('a slot that is dropped or made again stops the stream, until onloss says h
   await expectEnd(s, 30, /has been made again or advanced/);
   await s.start(onLoss('snapshot'));
   await s.settle('m');
-  expect(await s.next()).toEqual(['r public.m 0/1=0', 'r public.m 0/2=0']);
+  expect(await s.next()).toEqual(['resync public.m all', 'r public.m 0/1=0', 'r public.m 0/2=0']);
 });
 
 test('it does not hold a shutdown up, and stops at an invalidated slot or another cluster', async () => {

@@ -1,5 +1,5 @@
 import type { Span } from '../../catalog/time.ts';
-import type { QualifiedName } from '../../change/table.ts';
+import type { QualifiedName, TableKind } from '../../change/table.ts';
 import type { Logger } from '../../logger.ts';
 import type { Gap } from '../../ops/status.ts';
 import { type StoredGap, streamOf } from '../../state/schema.ts';
@@ -23,6 +23,8 @@ export interface Doubt {
   span: Span | null;
   position: bigint;
   problem: string;
+  /** Needed only for a table that the catalog no longer has. */
+  tableKind?: TableKind;
 }
 
 export interface RegistryOptions {
@@ -44,6 +46,7 @@ export class GapRegistry {
   #limits: readonly Gap[] = [];
   #stored: readonly StoredGap[] = [];
   #unsaved: StoredGap[] = [];
+  #beingSaved: StoredGap[] = [];
   #loggedIds = new Set<string>();
 
   constructor(options: RegistryOptions) {
@@ -52,8 +55,11 @@ export class GapRegistry {
   }
 
   get all(): Gap[] {
-    const recorded = withGaps({ gaps: [...this.#stored], tasks: [] }, this.#unsaved);
-    return [...this.#limits, ...this.#conditions.values(), ...recorded.map(showGap)];
+    return [...this.#limits, ...this.#conditions.values(), ...this.recorded.map(showGap)];
+  }
+
+  get recorded(): StoredGap[] {
+    return withGaps({ gaps: [...this.#stored], tasks: [] }, [...this.#beingSaved, ...this.#unsaved]);
   }
 
   /** Takes the limits of the catalog as it is now, and what is amiss with the installation. */
@@ -81,7 +87,7 @@ export class GapRegistry {
     const time = timeOf(known);
     const name = { schema: doubt.name.schema, name: doubt.name.name };
     const span = time && doubt.span && { start: doubt.span.start, end: doubt.span.end };
-    const tableKind = live?.kind ?? (known && 'kind' in known ? known.kind : 'table');
+    const tableKind = doubt.tableKind ?? live?.kind ?? (known && 'kind' in known ? known.kind : 'table');
     const gap = { ...doubt, id: randomId(), name, span, time, tableKind, requested };
     this.#unsaved = withGaps({ gaps: this.#unsaved, tasks: [] }, [gap]);
   }
@@ -92,14 +98,16 @@ export class GapRegistry {
       const added = this.#unsaved;
       if (added.length === 0) return false;
       // One that is recorded from now on must not be merged into these, whose repair may begin at any moment.
-      this.#unsaved = [];
+      [this.#beingSaved, this.#unsaved] = [added, []];
       try {
         await this.#options.store.updateStream((stream) => ({ gaps: withGaps(stream, added) }));
+        await this.#options.poller.refresh();
       } catch (error) {
         this.#unsaved.unshift(...added);
         throw error;
+      } finally {
+        this.#beingSaved = [];
       }
-      await this.#options.poller.refresh();
       return true;
     });
   }

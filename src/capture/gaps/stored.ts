@@ -1,4 +1,3 @@
-/** Decides, without I/O, how lasting gaps are merged, split and shown. */
 import type { CachedTable } from '../../catalog/cache.ts';
 import type { LiveHypertable } from '../../catalog/inventory.ts';
 import { sameName } from '../../catalog/names.ts';
@@ -10,6 +9,8 @@ import type { Gap } from '../../ops/status.ts';
 import { identifier } from '../../postgres/sql.ts';
 import type { CopyTask, StoredGap, StreamState } from '../../state/schema.ts';
 import { randomId } from '../../state/store.ts';
+
+/** Decides, without I/O, how lasting gaps are merged, split and shown. */
 
 /** Past this many, a table's gaps become one that covers them all, so that the stored state stays small. */
 const GAPS_PER_TABLE = 100;
@@ -31,7 +32,8 @@ export function withGaps(
     const others = all.filter(({ id, name }) => !busy.has(id) && sameName(name, gap.name));
     const includes = (outer: StoredGap, inner: StoredGap) =>
       outer.kind === inner.kind && outer.table === inner.table && covers(spanOfGap(outer), spanOfGap(inner));
-    if (others.some((other) => other.id === gap.id || includes(other, gap))) continue;
+    if (others.some((other) => other.id === gap.id || (includes(other, gap) && (other.requested || !gap.requested))))
+      continue;
     const replaced = others.length >= GAPS_PER_TABLE ? others : others.filter((other) => includes(gap, other));
     const span = replaced.reduce((wide, other) => hull(wide, spanOfGap(other)), spanOfGap(gap));
     const requested = gap.requested || replaced.some((other) => other.requested);

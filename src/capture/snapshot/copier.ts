@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { sameName } from '../../catalog/names.ts';
 import type { Server } from '../../catalog/server.ts';
 import type { Shapes } from '../../catalog/shapes.ts';
 import type { ChangeOutput } from '../../change/output.ts';
@@ -15,10 +16,12 @@ import { unlessAborted, WakeableTimer } from '../../waiting.ts';
 import type { GapRegistry } from '../gaps/registry.ts';
 import type { CatalogPoller } from '../publications/poller.ts';
 import { copyRestriction } from '../publications/restrictions.ts';
+import { interruptionDoubts } from './doubts.ts';
 import type { OpenCopy, SnapshotMerger } from './merger.ts';
 import { type CopyPiece, describePiece } from './pieces.ts';
-import type { CopyQueue } from './queue.ts';
+import type { CopyAttempt, CopyQueue } from './queue.ts';
 import { PieceReader } from './reader.ts';
+import { absentResync, pieceResync } from './resync.ts';
 import { CopyScheduler } from './scheduler.ts';
 import { sendPiece } from './sender.ts';
 
@@ -55,6 +58,7 @@ export class Copier {
   #running: Promise<void> | undefined;
   #reader: PieceReader | null = null;
   #caughtUpAtMs = -Infinity;
+  #latestCopy = 0n;
   #snapshotBegun = false;
 
   constructor(options: CopierOptions) {
@@ -86,8 +90,12 @@ export class Copier {
     try {
       while (!finish.aborted && !signal.aborted) {
         if (queue.open.length > 0) await poller.refresh();
+        await this.#repairAbsent(finish);
         const piece = await this.#scheduler.next();
-        if (piece && performance.now() - this.#caughtUpAtMs > CAUGHT_UP_FOR_MS) await this.#catchUp(finish);
+        // A resync must be later than every event so far, also those of earlier copies and earlier runs.
+        const mustCatchUp = piece?.task.resync && this.#options.merger.position <= this.#latestCopy;
+        if (mustCatchUp || (piece && performance.now() - this.#caughtUpAtMs > CAUGHT_UP_FOR_MS))
+          await this.#catchUp(finish);
         else if (piece) await this.#attempt(piece, signal);
         else {
           const idle = queue.open.length === 0;
@@ -107,10 +115,42 @@ export class Copier {
   }
 
   /** A snapshot has to be held until the stream reaches it, so the stream gets near first. */
-  async #catchUp(finish: AbortSignal): Promise<void> {
+  async #catchUp(finish: AbortSignal): Promise<bigint> {
     const { merger, database } = this.#options;
-    await unlessAborted(merger.passing(await markPosition(database)).opened, finish).catch(() => {});
+    const position = await markPosition(database);
+    await unlessAborted(merger.passing(position).opened, finish).catch(() => {});
     this.#caughtUpAtMs = performance.now();
+    return position;
+  }
+
+  /** The repair of a name that no table has any more is a resync without rows. */
+  async #repairAbsent(finish: AbortSignal): Promise<void> {
+    const { queue, poller, output } = this.#options;
+    for (const task of queue.of(0) ?? []) {
+      const position = await this.#catchUp(finish);
+      const { selected } = await poller.refresh();
+      const {
+        resync,
+        ranges: [range],
+      } = task;
+      if (finish.aborted || !resync || !range || [...selected.values()].some((table) => sameName(table, resync.name)))
+        continue;
+      const attempt = queue.begin(task, range);
+      queue.take([task], range);
+      void output.emitUnordered(absentResync(resync, position))?.catch(() => {});
+      this.#finalWhenDurable(attempt, position);
+    }
+  }
+
+  #finalWhenDurable(attempt: CopyAttempt, position: bigint): void {
+    const { queue, output, onPieceDone } = this.#options;
+    void output.durable().then(
+      () => {
+        queue.delivered(attempt, position);
+        onPieceDone();
+      },
+      () => {},
+    );
   }
 
   async #attempt(piece: CopyPiece, signal: AbortSignal): Promise<void> {
@@ -139,10 +179,11 @@ export class Copier {
   }
 
   async #copy(reader: PieceReader, piece: CopyPiece, signal: AbortSignal): Promise<void> {
-    const { queue, output, saveQueue, onPieceDone } = this.#options;
+    const { queue, gaps, merger, saveQueue } = this.#options;
     const { task, range, alsoCovers } = piece;
     await reader.lock(piece);
     this.#options.log.debug(describePiece(piece));
+    for (const doubt of interruptionDoubts(piece, merger.position)) gaps.record(doubt);
     const attempt = queue.begin(task, range);
     let copy: OpenCopy | undefined;
     try {
@@ -159,22 +200,16 @@ export class Copier {
     await reader.finish();
     for (const covered of [task, ...alsoCovers])
       queue.count(covered, 0, piece.table.hypertable ? piece.chunks.length : 1);
-    const { position } = copy;
-    void output.durable().then(
-      () => {
-        queue.delivered(attempt, position);
-        onPieceDone();
-      },
-      () => {},
-    );
+    this.#finalWhenDurable(attempt, copy.position);
     this.#report(piece);
   }
 
   /** Takes the snapshot at a moment when the stream has passed nothing of this table that it does not see. */
   #takeSnapshot(reader: PieceReader, piece: CopyPiece, signal: AbortSignal): Promise<OpenCopy | undefined> {
-    const { merger, queue, database, server, poller } = this.#options;
-    const { task, range, alsoCovers } = piece;
+    const { merger, queue, database, server, poller, shapes, output } = this.#options;
+    const { task, table, range, alsoCovers } = piece;
     return merger.pausing(task.table, async () => {
+      const { boundary } = merger;
       let unseen = poller.visibility ? merger.unseenBy(poller.visibility) : [];
       for (let round = 0; unseen.length > 0; round++) {
         if (round > 0) await sleep(Math.min(round, 100), undefined, { signal });
@@ -185,8 +220,17 @@ export class Copier {
       const visibility = await reader.snapshot(piece, server);
       if (!visibility) return undefined;
       const position = await markPosition(database);
+      this.#latestCopy = position;
+      if (task.resync) {
+        const source = poller.cache.sourceFor(table);
+        const shape = await shapes.current(reader.client, source);
+        // Waiting for the sink here would hold the locks where nothing watches them.
+        void output.emitUnordered(pieceResync(piece, shape.named(source, table), boundary, position))?.catch(() => {});
+      }
       queue.take([task, ...alsoCovers], range);
-      return merger.open({ table: task.table, range, chunk: task.chunk, visibility, position });
+      // After a resync the consumer holds nothing of the range, so the changes that the snapshot sees are left to it.
+      const copied = task.resync ? { ...range, resend: false } : range;
+      return merger.open({ table: task.table, range: copied, chunk: task.chunk, visibility, position });
     });
   }
 
@@ -243,6 +287,9 @@ export class Copier {
     const { log } = this.#options;
     if (task.reason === 'late')
       log.verbose(`Copied ${task.rowsDone} rows of ${displayName(table)} that were written before they were published`);
-    else log.info(`Finished the snapshot of ${displayName(table)}: ${task.rowsDone} rows`);
+    else
+      log.info(
+        `Finished the ${task.reason === 'repair' ? 'repair' : 'snapshot'} of ${displayName(table)}: ${task.rowsDone} rows`,
+      );
   }
 }

@@ -58,14 +58,21 @@ export class SnapshotMerger {
   #waiting: { lsn: bigint; latch: Latch }[] = [];
   /** Transactions that the stream has had, and that were not yet seen to be visible. */
   #streamed: number[] = [];
+  #latestCommit = 0n;
 
   constructor(queue: Pick<CopyQueue, 'of'>, position: bigint) {
     this.position = position;
     this.#queue = queue;
   }
 
-  began(xid: number): void {
+  /** Every change that has passed through here belongs to a transaction that commits before this position. */
+  get boundary(): bigint {
+    return this.#latestCommit < this.position ? this.position : this.#latestCommit + 1n;
+  }
+
+  began(xid: number, commitLsn: bigint): void {
     this.#streamed.push(xid);
+    this.#latestCommit = commitLsn;
   }
 
   /** A commit can be in the stream a moment before it is visible. Gives those that are not visible yet. */

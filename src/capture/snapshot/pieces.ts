@@ -1,11 +1,11 @@
-/** Decides, without I/O, what to copy next and by which statements. */
-
 import type { LiveChunk, LiveTable, Relation } from '../../catalog/inventory.ts';
 import { covers, spanConditions } from '../../catalog/time.ts';
 import { type Column, displayName } from '../../change/table.ts';
 import { identifier, qualified } from '../../postgres/sql.ts';
 import type { CopyRange, CopyTask } from '../../state/schema.ts';
 import { chunksIn, hasTime, intersect } from './ranges.ts';
+
+/** Decides, without I/O, what to copy next and by which statements. */
 
 /** What one transaction copies: the rows in one chunk's span of time, or a plain table. */
 export interface CopyPiece {
@@ -26,15 +26,18 @@ export const byPriority = (tasks: readonly CopyTask[]): CopyTask[] =>
 export function nextPiece(task: CopyTask, table: LiveTable, tableTasks: readonly CopyTask[]): CopyPiece | null {
   const others = tableTasks.filter((other) => other !== task);
   const mustWait = (range: CopyRange) =>
-    others.some(({ ranges }) =>
+    others.some(({ ranges, reason, resync }) =>
       ranges.some(
         (other) =>
-          !other.resend &&
+          // What such a copy sent after the repair would be there twice.
+          (!other.resend || (task.resync && !resync && reason !== 'request')) &&
           intersect(range, other) &&
           (range.resend || (range.relation !== undefined && other.relation === undefined)),
       ),
     );
-  for (const whole of task.ranges) {
+  // A repair goes from the oldest rows on, since its first piece can make all rows void.
+  const candidates = task.resync ? task.ranges.toSorted((a, b) => Number(a.start - b.start)).slice(0, 1) : task.ranges;
+  for (const whole of candidates) {
     const all = chunksIn(table, whole);
     const [first] = all;
     const divides = first && hasTime(table) && all.some(({ span }) => span.start >= first.span.end);

@@ -17,7 +17,7 @@ export function tasksAtStart({ tasks, copying }: StreamState, saved: readonly Co
   const progress = new Map(saved?.map((task) => [task.id, task]));
   return tasks
     .map((task) => progress.get(task.id) ?? (copying && !saved ? { ...task, ranges: asResend(task.ranges) } : task))
-    .filter(({ ranges }) => ranges.length > 0);
+    .filter(({ ranges, resync }) => ranges.length > 0 || resync);
 }
 
 /** The copies that this slot still needs. The stored state says which there are, and this how far each has got. */
@@ -64,6 +64,8 @@ export class CopyQueue {
     for (const id of this.#tasks.keys()) if (!ids.has(id)) this.#tasks.delete(id);
     for (const task of stored) if (!this.#tasks.has(task.id)) this.#tasks.set(task.id, { ...task });
     for (const task of this.#tasks.values()) {
+      // Only sending it ends a repair, whatever the `events` keys say.
+      if (task.resync) continue;
       const table = selected.get(task.table);
       if (!table || !switchesFor(this.#config, table.kind)[task.reason === 'late' ? 'insert' : 'read'])
         task.ranges = [];
@@ -74,8 +76,8 @@ export class CopyQueue {
   }
 
   /** From now on a restart takes these rows for possibly sent. */
-  begin({ id }: CopyTask, range: CopyRange): CopyAttempt {
-    const attempt = { taskId: id, range };
+  begin({ id, reason }: CopyTask, range: CopyRange): CopyAttempt {
+    const attempt: CopyAttempt = { taskId: id, range: reason === 'late' ? { ...range, interrupted: true } : range };
     this.#attempts.set(attempt, null);
     this.#changed();
     return attempt;

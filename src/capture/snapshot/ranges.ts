@@ -43,4 +43,4 @@ export const subtract = (ranges: readonly CopyRange[], piece: CopyRange): CopyRa
   ranges.flatMap((range) => (reaches(piece, range) ? without(range, piece) : [range]));
 
 export const asResend = (ranges: readonly CopyRange[]): CopyRange[] =>
-  ranges.map((range) => ({ ...range, resend: true }));
+  ranges.map((range) => (range.resend ? range : { ...range, resend: true, interrupted: true }));

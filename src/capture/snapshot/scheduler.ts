@@ -1,3 +1,4 @@
+import { sameName } from '../../catalog/names.ts';
 import { displayName } from '../../change/table.ts';
 import type { Logger } from '../../logger.ts';
 import { describeHolders } from '../../postgres/locks.ts';
@@ -43,6 +44,7 @@ export class CopyScheduler {
       const { selected, membership } = this.#poller.view;
       const table = selected.get(task.table);
       if (!table?.readable || performance.now() < (this.#notBeforeMs.get(task) ?? 0)) continue;
+      if (task.resync && !sameName(task.resync.name, table)) continue;
       const piece = nextPiece(task, table, this.#queue.of(task.table) ?? []);
       if (!piece) continue;
       // What this role cannot move stays as it is, and is copied all the same.

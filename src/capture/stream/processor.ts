@@ -104,7 +104,7 @@ export class StreamProcessor {
     this.transaction = { xid, commitLsn, commitTime, previousCommitLsn: this.#previousCommit, origin: null };
     this.#idPrefix = idPrefix(commitLsn);
     this.#index = 0;
-    merger.began(xid);
+    merger.began(xid, commitLsn);
     return poller.checkNames(commitLsn);
   }
 

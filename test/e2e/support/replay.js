@@ -16,12 +16,22 @@ export const compressible = (name) =>
 
 const dayOf = (ts) => (Date.parse(ts) - Date.parse('2024-01-01Z')) / 86_400_000;
 
+/** A range in days, such as `2..3`, `..3` or `all`. */
+export const rangeText = (range) =>
+  range ? [range.start, range.end].map((ts) => (ts ? dayOf(ts) : '')).join('..') : 'all';
+
+const isIn = (range, { ts }) =>
+  !range ||
+  ((!range.start || Date.parse(ts) >= Date.parse(range.start)) &&
+    (!range.end || Date.parse(ts) < Date.parse(range.end)));
+
 /** An event in a few words, such as `u public.m 2/1=5` for an update of device 1 on day 2. */
 export function summary({ value }) {
-  const { op, source, before, after, chunk, message } = value;
+  const { op, source, before, after, chunk, resync, message } = value;
   const row = after ?? before;
   const head = `${op} ${source.schema}.${source.table}`;
   if (message) return `m ${message.prefix}`;
+  if (resync) return `${head} ${rangeText(resync.range)}`;
   if (chunk) return `${head} ${chunk.range ? `${dayOf(chunk.range.start)}..${dayOf(chunk.range.end)}` : '?'}`;
   return row ? `${head} ${dayOf(row.ts)}/${row.dev}${after ? `=${row.val}` : ''}` : head;
 }
@@ -36,16 +46,16 @@ const textOf = (row) => `${keyOf(row)} ${row.val}`;
 export function replay(lines, table) {
   const rows = new Map();
   const faults = [];
+  let isRepaired = false;
   for (const line of lines.filter(({ value }) => value.source.table === table)) {
-    const { op, before, after, chunk, source } = line.value;
+    const { op, before, after, chunk, resync, source } = line.value;
     const isThere = (before ?? after) && rows.has(keyOf(before ?? after));
-    const isAgain = op === 'r' && source.snapshot === 'incremental';
+    const isAgain = op === 'r' && source.snapshot === 'incremental' && !isRepaired;
     if (('cr'.includes(op) && isThere && !isAgain) || ('ud'.includes(op) && !isThere)) faults.push(summary(line));
+    isRepaired ||= op === 'resync';
     if (op === 't') rows.clear();
-    if (op === 'chunk_dropped') {
-      const isIn = ({ ts }) =>
-        Date.parse(ts) >= Date.parse(chunk.range.start) && Date.parse(ts) < Date.parse(chunk.range.end);
-      for (const [key, row] of rows) if (isIn(row)) rows.delete(key);
+    if (op === 'chunk_dropped' || op === 'resync') {
+      for (const [key, row] of rows) if (isIn((chunk ?? resync).range, row)) rows.delete(key);
     }
     if (before) rows.delete(keyOf(before));
     if (after) rows.set(keyOf(after), after);

@@ -1,9 +1,10 @@
 import { expect, onTestFinished, test } from 'vitest';
+import { parseLsn } from '../../../src/change/lsn.ts';
 import { queryOnce } from '../../rig/database.js';
 import { hasPostgres, postgres, withUrl } from '../../rig/index.js';
 import { applySetup, command, hypertail, uniqueName } from '../../support/index.js';
 import { merge } from '../../support/merge.js';
-import { replay, rowsOf, summary } from './replay.js';
+import { rangeText, replay, rowsOf, summary } from './replay.js';
 
 export const APACHE = ['old', 'new'];
 export const FULL = ['full-old', 'full-new'];
@@ -115,7 +116,22 @@ export async function stage(
       expect(rows).toEqual(await rowsOf(database, table));
       if (!repeats) expect(faults).toEqual([]);
     },
-    gaps: async () => (await (await fetch(`${self.streamer.url}/api/v1/status`)).json()).status.gaps,
+    status: async () => (await (await fetch(`${self.streamer.url}/api/v1/status`)).json()).status,
+    gaps: async () => (await self.status()).gaps,
+    /** Waits until all that is committed has been sent or recorded. Resolves to the stored gaps, such as `kind public.m 2..3`. */
+    async audited() {
+      const { lsn } = (
+        await queryOnce(database.url, "SELECT pg_logical_emit_message(true, '::hypertail', '')::text AS lsn")
+      ).rows[0];
+      const isDone = ({ slot, owed }) =>
+        slot.auditedLsn &&
+        parseLsn(slot.auditedLsn) >= parseLsn(lsn) &&
+        Object.values(owed).every((count) => count === 0);
+      await self.streamer.until(async () => isDone(await self.status()));
+      await self.sync();
+      const stored = (await self.gaps()).filter(({ id }) => id);
+      return stored.map(({ kind, table, range }) => `${kind} ${table} ${rangeText(range)}`).sort();
+    },
   };
   return self;
 }

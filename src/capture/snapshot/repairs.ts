@@ -1,0 +1,87 @@
+import type { LiveTable } from '../../catalog/inventory.ts';
+import { nameKey } from '../../catalog/names.ts';
+import { ALL_TIME, type Span } from '../../catalog/time.ts';
+import type { Selection } from '../../config/selection.ts';
+import type { OwedCopies } from '../../ops/status.ts';
+import type { CopyTask, StoredGap, StreamState } from '../../state/schema.ts';
+import { randomId } from '../../state/store.ts';
+import { spanOfGap, underRepair } from '../gaps/stored.ts';
+import { hasTime } from './ranges.ts';
+
+/** Decides, without I/O, which repairs the stored gaps call for, and which gaps a finished repair closes. */
+
+type Work = Pick<StreamState, 'tasks' | 'gaps'>;
+
+export interface RepairFacts {
+  selected: ReadonlyMap<number, LiveTable>;
+  selection: Selection;
+  /** `postgresql.snapshot.repair`. */
+  unasked: boolean;
+}
+
+/** Null when there is nothing to change. Each table has one repair at a time, and later gaps wait for the next. */
+export function planRepairs({ tasks, gaps }: Work, { selected, selection, unasked }: RepairFacts): Work | null {
+  if (gaps.length === 0 && !tasks.some(({ resync }) => resync)) return null;
+  const byName = new Map([...selected.values()].map((table) => [nameKey(table), table]));
+  // A repair is planned anew when its name has passed to another table, or to none.
+  const kept = tasks.filter(
+    ({ table, resync }) =>
+      !resync ||
+      ((byName.get(nameKey(resync.name))?.root.oid ?? 0) === table &&
+        (table !== 0 || selection.has(resync.kind, resync.name))),
+  );
+  const busy = new Set(kept.flatMap(({ resync }) => (resync ? [nameKey(resync.name)] : [])));
+  const due = gaps.filter(({ name, requested }) => (requested || unasked) && !busy.has(nameKey(name)));
+  // A name that the patterns leave out gets no event, so nothing is left to do for it.
+  const moot = due.filter(({ name, tableKind }) => !byName.has(nameKey(name)) && !selection.has(tableKind, name));
+  const byTable = new Map<string, StoredGap[]>();
+  for (const gap of due.filter((one) => !moot.includes(one))) {
+    byTable.set(nameKey(gap.name), [...(byTable.get(nameKey(gap.name)) ?? []), gap]);
+  }
+  const added = [...byTable].map(([key, ofTable]) => repairTask(ofTable, byName.get(key)));
+  if (kept.length === tasks.length && added.length + moot.length === 0) return null;
+  return { tasks: [...kept, ...added], gaps: gaps.filter((gap) => !moot.includes(gap)) };
+}
+
+function repairTask(gaps: readonly StoredGap[], table: LiveTable | undefined): CopyTask {
+  const { name, tableKind } = gaps[0] as StoredGap;
+  const isReplaced = gaps.some((gap) => gap.table !== table?.root.oid);
+  const spans = table && hasTime(table) && !isReplaced ? union(gaps.map(spanOfGap)) : [ALL_TIME];
+  return {
+    id: `repair-${randomId()}`,
+    table: table?.root.oid ?? 0,
+    // After a lost slot the rows keep the marks of a snapshot, by which a consumer can tell its end.
+    reason: gaps.some(({ kind }) => kind === 'slot_lost') ? 'snapshot' : 'repair',
+    resync: { name, kind: table?.kind ?? tableKind, gaps: gaps.map(({ id }) => id), isReplaced },
+    ranges: spans.map((span) => ({ ...span, resend: true })),
+    rowsDone: 0,
+    chunksDone: 0,
+  };
+}
+
+function union(spans: readonly Span[]): Span[] {
+  const joined: Span[] = [];
+  for (const { start, end } of spans.toSorted((a, b) => Number(a.start - b.start))) {
+    const last = joined.at(-1);
+    if (!last || last.end < start) joined.push({ start, end });
+    else if (end > last.end) last.end = end;
+  }
+  return joined;
+}
+
+/** Removes these tasks, and with them the gaps that they have repaired. */
+export function withoutFinished({ tasks, gaps }: Work, finished: ReadonlySet<string>): Work {
+  const repaired = underRepair(tasks.filter(({ id }) => finished.has(id)));
+  return { tasks: tasks.filter(({ id }) => !finished.has(id)), gaps: gaps.filter(({ id }) => !repaired.has(id)) };
+}
+
+/** The copies that are still to be made. A repair counts from the moment at which it is called for. */
+export function owedBy({ tasks, gaps }: Work, unasked: boolean): OwedCopies {
+  const copies = tasks.filter(({ resync }) => !resync);
+  const lateChunks = copies.filter(({ reason }) => reason === 'late').length;
+  const repaired = [
+    ...tasks.flatMap(({ resync }) => resync?.name ?? []),
+    ...gaps.flatMap(({ name, requested }) => (requested || unasked ? [name] : [])),
+  ];
+  return { snapshots: copies.length - lateChunks, lateChunks, repairs: new Set(repaired.map(nameKey)).size };
+}
