@@ -9,6 +9,7 @@ import { SQLSTATE, sqlState } from '../postgres/errors.ts';
 import { Replication } from '../postgres/replication.ts';
 import type { Slot } from '../postgres/slot.ts';
 import { identifier, literal, rows } from '../postgres/sql.ts';
+import { MADE_SQL } from '../state/comments.ts';
 import { slotTaken } from '../state/store.ts';
 import type { SourceConnection } from './connection.ts';
 
@@ -22,7 +23,7 @@ const othersSql = (withSchemas: boolean) => `
       ${withSchemas ? 'OR EXISTS (SELECT FROM pg_publication_namespace JOIN pg_class c ON relnamespace = pnnspid WHERE pnpubid = p.oid AND c.oid = ANY ($2))' : ''}
       AS "hasUnpublished"
   FROM pg_publication p
-  WHERE pubname <> ALL ($1) AND coalesce(obj_description(p.oid, 'pg_publication'), '') NOT LIKE '{"hypertail":%"made":true%'
+  WHERE pubname <> ALL ($1) AND NOT ${MADE_SQL}
   ORDER BY 1`;
 
 /**

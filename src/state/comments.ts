@@ -15,6 +15,18 @@ const VERSION = 2;
 /** The comment on a publication that Hypertail made and that holds nothing else. Version 1 refuses to run on it. */
 export const OWN_COMMENT = JSON.stringify({ hypertail: VERSION, made: true });
 
+const COMMENT_OF_P = "coalesce(obj_description(p.oid, 'pg_publication'), '')";
+
+/** Whether the publication `p` has a comment of Hypertail's, and whether that says that Hypertail made it. */
+export const MARKED_SQL = `${COMMENT_OF_P} LIKE '{"hypertail":%'`;
+export const MADE_SQL = `${COMMENT_OF_P} LIKE '{"hypertail":%"made":true%'`;
+
+/** The comment on a publication of the pool, for SQL's `format` to fill in the position at which it was opened. */
+export const POOL_COMMENT = OWN_COMMENT.replace(/}$/, ',"opened":"%s"}');
+
+/** The position in the comment of the publication `p`, or null while the trigger must not use it. */
+export const OPENED_SQL = `substring(obj_description(p.oid, 'pg_publication') FROM '"opened":"([0-9]+)"')`;
+
 /** The catalog rows whose changes alter a `SharedState`. */
 export const STATE_ROWS = `pg_description WHERE objoid IN (SELECT oid FROM pg_publication) AND description LIKE '%"mainFrom"%'`;
 

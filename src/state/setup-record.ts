@@ -7,6 +7,9 @@ export const SETUP_SCHEMA = '_hypertail';
 
 export const SETUP_VERSION = 2;
 
+/** The version of the record on a row of `pg_event_trigger`. */
+export const SETUP_VERSION_SQL = `coalesce(substring(obj_description(oid, 'pg_event_trigger') FROM '"hypertail":([0-9]+)')::int, 1)`;
+
 const record = z.object({
   /** The version of the trigger's function too. */
   hypertail: z.int(),

@@ -9,7 +9,7 @@ import type { RetryingDatabase } from '../../postgres/lock-retry.ts';
 import { describeHolders, type LockHolder } from '../../postgres/locks.ts';
 import { identifier, one, type Queryable, rows } from '../../postgres/sql.ts';
 import { markPosition, waitForWriters } from '../../postgres/writers.ts';
-import { commentSql, OWN_COMMENT } from '../../state/comments.ts';
+import { commentSql, MADE_SQL, MARKED_SQL, OWN_COMMENT } from '../../state/comments.ts';
 import type { StateStore } from '../../state/store.ts';
 import {
   managedNames,
@@ -38,8 +38,8 @@ const EXISTING = `
   SELECT pubname AS name, pg_get_userbyid(pubowner) AS owner, pg_has_role(pubowner, 'USAGE') AS owned,
     pubupdate OR pubdelete AS "publishesUpdates",
     pubviaroot AND coalesce(to_jsonb(p) ->> 'pubgencols', 's') = 's' AS fitted,
-    comment LIKE '{"hypertail":%' AS marked, comment LIKE '{"hypertail":%"made":true%' AS made
-  FROM pg_publication p, coalesce(obj_description(p.oid, 'pg_publication'), '') AS comment WHERE pubname = ANY ($1)`;
+    ${MARKED_SQL} AS marked, ${MADE_SQL} AS made
+  FROM pg_publication p WHERE pubname = ANY ($1)`;
 
 export async function findPublications(db: Queryable, names: readonly string[]) {
   return new Map((await rows<ExistingPublication>(db, EXISTING, [names])).map((found) => [found.name, found]));

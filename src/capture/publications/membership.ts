@@ -1,8 +1,10 @@
 import type { LiveTable, Relation } from '../../catalog/inventory.ts';
 import { CATALOG_SCHEMA, type Server } from '../../catalog/server.ts';
 import { one, type Queryable } from '../../postgres/sql.ts';
+import { OPENED_SQL } from '../../state/comments.ts';
+import { SETUP_VERSION_SQL } from '../../state/setup-record.ts';
 import { type Publication, type PublicationNames, poolNames, triggerName } from './names.ts';
-import { OPENED_SQL, type PoolUse, reads } from './pool.ts';
+import { type PoolUse, reads } from './pool.ts';
 import { type Restriction, restrictionsSql } from './restrictions.ts';
 
 interface PublicationRow {
@@ -55,8 +57,7 @@ const membershipSql = (server: Server) => `
     (SELECT coalesce(json_object_agg(relname, oid::int8), '{}') FROM pg_class
       WHERE relnamespace = to_regnamespace('${CATALOG_SCHEMA}') AND relname IN ('chunk', 'hypertable')) AS catalog,
     ${oids('SELECT partrelid FROM pg_partitioned_table')} AS partitioned,
-    (SELECT coalesce(substring(obj_description(oid, 'pg_event_trigger') FROM '"hypertail":([0-9]+)')::int, 1)
-      FROM pg_event_trigger WHERE evtname = $2 AND evtenabled IN ('O', 'A')) AS trigger`;
+    (SELECT ${SETUP_VERSION_SQL} FROM pg_event_trigger WHERE evtname = $2 AND evtenabled IN ('O', 'A')) AS trigger`;
 
 /** Which relations are in which publication, counting only those that a slot reads. */
 export class Membership {

@@ -5,7 +5,7 @@
 
 import type { Server } from '../../catalog/server.ts';
 import { doBlock, literal, type Queryable, rows } from '../../postgres/sql.ts';
-import { OWN_COMMENT } from '../../state/comments.ts';
+import { OPENED_SQL, POOL_COMMENT } from '../../state/comments.ts';
 import type { StreamState } from '../../state/schema.ts';
 import { createSql } from './create.ts';
 import { PUBLICATIONS, type PublicationNames, poolNames } from './names.ts';
@@ -17,9 +17,6 @@ export interface PoolPublication {
 }
 
 export type PoolUse = StreamState['pool'];
-
-/** The position in the comment of the publication `p`, or null while the trigger must not use it. */
-export const OPENED_SQL = `substring(obj_description(p.oid, 'pg_publication') FROM '"opened":"([0-9]+)"')`;
 
 export async function readPool(db: Queryable, names: PublicationNames): Promise<PoolPublication[]> {
   const sql = `SELECT pubname AS name, ${OPENED_SQL} AS opened FROM pg_publication p WHERE pubname = ANY ($1) ORDER BY 1`;
@@ -37,7 +34,7 @@ export const openPoolSql = (names: PublicationNames): string =>
   doBlock(`
 DECLARE
   name text;
-  comment text := format(${literal(OWN_COMMENT.replace(/}$/, ',"opened":"%s"}'))}, pg_current_wal_insert_lsn() - '0/0');
+  comment text := format(${literal(POOL_COMMENT)}, pg_current_wal_insert_lsn() - '0/0');
 BEGIN
   FOR name IN SELECT pubname FROM pg_publication p
     WHERE pubname = ANY (${namesSql(poolNames(names))}) AND ${OPENED_SQL} IS NULL

@@ -5,10 +5,11 @@ import { identitySql } from '../../../catalog/inventory.ts';
 import { CATALOG_SCHEMA, type Server } from '../../../catalog/server.ts';
 import { lockKeySql } from '../../../postgres/locks.ts';
 import { dollarQuoted, identifier, literal } from '../../../postgres/sql.ts';
+import { OPENED_SQL } from '../../../state/comments.ts';
 import { SETUP_SCHEMA } from '../../../state/setup-record.ts';
 import { publishesSchemas } from '../membership.ts';
 import { dropTriggerName, type PublicationNames, triggerName } from '../names.ts';
-import { namesSql, OPENED_SQL } from '../pool.ts';
+import { namesSql } from '../pool.ts';
 
 export const functionName = (trigger: string): string => `${SETUP_SCHEMA}.${identifier(trigger)}()`;
 
