@@ -31,6 +31,8 @@ export interface Chunk {
   span: Span | null;
   /** As of the stream's position where the catalog is in the stream, and otherwise as last seen. */
   status: number;
+  /** The latest relations of its batches, where their names do not tell whose they are. */
+  storages: QualifiedName[];
   /** Whether it existed at the last poll. */
   live: boolean;
   goneAt: bigint | null;
@@ -63,6 +65,9 @@ export interface CatalogDiff {
   /** Chunks that a merge has widened, with the spans of all the table's chunks that were known before. */
   widened: { chunk: Chunk; known: Span[] }[];
 }
+
+/** A restart that is further behind than this many recompressions of one chunk records a gap. */
+const STORAGES_KEPT = 4;
 
 /** Every hypertable and chunk that the stream may still speak of: from the live catalog, the stream and the last run. */
 export class CatalogCache {
@@ -102,6 +107,7 @@ export class CatalogCache {
       oid: null,
       span: null,
       status: 0,
+      storages: [],
       live: false,
       goneAt: null,
     };
@@ -116,6 +122,15 @@ export class CatalogCache {
   alias(chunk: Chunk, relation: QualifiedName & { oid?: number }): void {
     this.#byName.set(nameKey(relation), chunk);
     if (relation.oid) this.#byOid.set(relation.oid, chunk);
+  }
+
+  /** The same for a relation of its batches. The stream can speak of one that has been dropped by the next start. */
+  addStorage(chunk: Chunk, relation: QualifiedName & { oid?: number }): void {
+    this.alias(chunk, relation);
+    const { schema, name } = relation;
+    if (name === `${chunk.name.name}_compressed` || chunk.storages.some((known) => known.name === name)) return;
+    chunk.storages = [...chunk.storages.slice(1 - STORAGES_KEPT), { schema, name }];
+    this.revision++;
   }
 
   /** Takes in the live catalog as it was at the position `at`. */
@@ -196,7 +211,7 @@ export class CatalogCache {
     const chunk = this.addChunk(source, live.id, { schema: live.schema, name: live.name });
     if (isNew || !catalogStreamed) chunk.status = live.status;
     this.alias(chunk, live);
-    if (live.compressed) this.alias(chunk, live.compressed);
+    if (live.compressed) this.addStorage(chunk, live.compressed);
     return Object.assign(chunk, { oid: live.oid, span: live.span, goneAt: null });
   }
 

@@ -88,6 +88,12 @@ export async function readBatches(db: Queryable, chunk: LiveChunk, withLoose: bo
   return found ? { ...found, visibility: new Visibility(found.snapshot) } : null;
 }
 
+/** The rows in the batches of each of these relations, in their order. */
+export async function countBatchRows(db: Queryable, storages: readonly Relation[]): Promise<number[]> {
+  const sums = storages.map((storage) => `(SELECT coalesce(sum(${BATCH_COUNT_COLUMN}), 0) FROM ${qualified(storage)})`);
+  return (await one<{ sums: number[] }>(db, `SELECT ARRAY[${sums.join(', ')}]::float8[] AS sums`)).sums;
+}
+
 /** `format` prints a value as the stream does, which a cast to text does not for every type. */
 const textSql = (column: string) =>
   `CASE WHEN num_nulls(${identifier(column)}) = 0 THEN format('%s', ${identifier(column)}) END`;

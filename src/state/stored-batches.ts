@@ -31,10 +31,14 @@ const batchCount = z.object({
 
   /** The first transaction that changed the count. An audit is due. */
   changedBy: z.int().optional(),
+  /** Rows have left its batches. */
+  reduced: flag,
   /** The count has been zero, so the chunk may have been decompressed. */
   emptied: flag,
   /** The rows that one transaction moved into empty batches. A compression that does not truncate looks so. */
   filled: xidAndRows.optional(),
+  /** The count has been raised by the most that a recompression can have taken in. */
+  overstated: flag,
   /** Batches were taken for new rows, though they may have been a recompression. */
   unproven: flag,
   /** The new rows that each transaction has streamed into a relation that no audit has seen. */

@@ -19,7 +19,7 @@ const storedSource = z.object({
   dimensions: z.array(z.string()),
   timeDimension: z.int().nullable(),
   timeType: z.enum(TIME_TYPES).nullable(),
-  chunks: z.array(storedChunk.extend({ goneAt: storedInteger.nullable() })),
+  chunks: z.array(storedChunk.extend({ goneAt: storedInteger.nullable(), storages: z.array(storedName).optional() })),
 });
 
 const polledEvent = z.object({
@@ -52,11 +52,14 @@ const namedByConvention = ({ name, source }: Chunk) =>
 export function storeCache(cache: CatalogCache, inDetail: (source: CachedTable) => boolean): StoredSource[] {
   return [...cache.sources.values()].map((source) => {
     const chunks = [...source.chunks];
+    const isInDetail = inDetail(source);
     return {
       ...source,
       names: [...source.names.entries],
       dimensions: [...source.dimensions],
-      chunks: inDetail(source) ? chunks : chunks.filter((chunk) => !namedByConvention(chunk)),
+      chunks: chunks
+        .filter((chunk) => isInDetail || chunk.storages.length > 0 || !namedByConvention(chunk))
+        .map((chunk) => ({ ...chunk, storages: chunk.storages.length > 0 ? chunk.storages : undefined })),
     };
   });
 }
@@ -64,6 +67,9 @@ export function storeCache(cache: CatalogCache, inDetail: (source: CachedTable) 
 export function restoreCache(cache: CatalogCache, stored: readonly StoredSource[]): void {
   for (const { names, chunks, ...rest } of stored) {
     const source = cache.addSource({ ...rest, names: new NameHistory(names), chunks: new Set(), goneAt: null });
-    for (const { id, name, ...state } of chunks) Object.assign(cache.addChunk(source, id, name), state);
+    for (const { id, name, storages = [], ...state } of chunks) {
+      const chunk = Object.assign(cache.addChunk(source, id, name), state);
+      for (const storage of storages) cache.addStorage(chunk, storage);
+    }
   }
 }

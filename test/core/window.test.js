@@ -18,9 +18,13 @@ function windowOf({ statuses = [], maxsize = 100 } = {}) {
       config: configSchema.parse({ postgresql: { transaction: { window: { maxsize } } } }),
       counts: new BatchCounts(),
     },
-    () => {},
+    { onMoved() {} },
   );
-  const row = (chunk, tag, id) => ({ route: { kind: 'rows', chunk }, message: { tag, after: Tuple.of([id]) }, id });
+  const row = (chunk, tag, id) => ({
+    route: { kind: 'rows', chunk, relation: {} },
+    message: { tag, after: Tuple.of([id]) },
+    id,
+  });
   const release = async (atCommit) =>
     (await window.release({ xid: 9 }, new Markers(), atCommit)).map((item) => item.id ?? item.other);
   return { window, row, hold: (...args) => window.hold(row(...args)), release };
@@ -34,15 +38,17 @@ test('an update is never a move, but keeps its place behind a change that may be
   expect(window.concerns(route, message)).toBe(true);
 });
 
-test('a decompression drops the inserts into that chunk, and nothing else', async () => {
+test('a decompression drops the inserts that came just before it, and nothing else', async () => {
   const { window, hold, release } = windowOf();
   const [moved, other] = [chunkOf(1), chunkOf(2)];
-  hold(moved, 'insert', 'moved');
+  hold(moved, 'insert', 'earlier');
   hold(other, 'insert', 'new');
-  window.holdOther('message');
   hold(moved, 'delete', 'deleted');
+  hold(moved, 'insert', 'moved');
+  window.holdOther('message');
+  hold(moved, 'insert', 'moved too');
   window.moved(moved, 'decompressed');
-  expect(await release(true)).toEqual(['new', 'message', 'deleted']);
+  expect(await release(true)).toEqual(['earlier', 'new', 'deleted', 'message']);
 });
 
 test('a full window asks the live catalog, and keeps to its answer for the rest of the transaction', async () => {

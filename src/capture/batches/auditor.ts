@@ -1,11 +1,9 @@
-import { deletesBatches, marksBatchDeletes, readBatches } from '../../catalog/compression.ts';
-import { type LiveChunk, splitParent } from '../../catalog/inventory.ts';
-import { writesMarkers } from '../../catalog/server.ts';
+import { readBatches } from '../../catalog/compression.ts';
+import { splitParent } from '../../catalog/inventory.ts';
 import { overlaps } from '../../catalog/time.ts';
 import type { Transaction } from '../../change/change.ts';
 import { isRefusal, lostRace } from '../../postgres/errors.ts';
 import type { RetryingDatabase } from '../../postgres/lock-retry.ts';
-import { relationLockHolders } from '../../postgres/locks.ts';
 import { markPosition, openWriters, stillOpen, type Writer } from '../../postgres/writers.ts';
 import type { CopyTask } from '../../state/schema.ts';
 import { randomId } from '../../state/store.ts';
@@ -21,7 +19,7 @@ import {
   recount,
   sameSpan,
 } from './round.ts';
-import { rowsIn } from './verdict.ts';
+import { BatchSweep, type Subject, unlocked } from './sweep.ts';
 
 export interface AuditorOptions extends RoundOptions {
   database: RetryingDatabase;
@@ -31,8 +29,6 @@ export interface AuditorOptions extends RoundOptions {
   /** The next poll has something to do. */
   onJudged(): void;
 }
-
-type Subject = Pick<Audit, 'table' | 'live'>;
 
 /** Readings that wait for their mark in the stream, which follows every transaction that they see. */
 interface Round {
@@ -51,9 +47,6 @@ const READ_MS = 500;
 /** Chunks that are written all the time are always in doubt, and are read no more often than this. */
 const ROUTINE_EVERY_MS = 500;
 
-/** A sweep can go on for ever on a busy server, so it rests this many times as long as it has read. */
-const SWEEP_REST = 20;
-
 const least = (a: bigint, b: bigint) => (a < b ? a : b);
 
 /** Compares each chunk's batches with their count whenever they may have changed unseen. */
@@ -66,9 +59,7 @@ export class BatchAuditor {
   #streamed = 0n;
   /** The chunks in doubt, each with the position up to which it was not. */
   #doubts = new Map<number, bigint>();
-  /** Where batches can be deleted unseen, all of them are read in turn. `position` holds once these have been. */
-  #sweep: { left: Set<number>; position: bigint } | null = null;
-  #swept = { position: 0n, visibility: null as unknown, restUntilMs: 0 };
+  readonly #sweep: BatchSweep;
   /** The last change of each chunk's status that has been judged while an empty pair of markers was unexplained. */
   readonly #judged = new Map<number, number>();
   readonly #copied = new Set<number>();
@@ -77,6 +68,7 @@ export class BatchAuditor {
 
   constructor(options: AuditorOptions) {
     this.#options = options;
+    this.#sweep = new BatchSweep(options);
   }
 
   /** Must come before the first message. `added` are the tables that were not selected before. */
@@ -85,11 +77,6 @@ export class BatchAuditor {
     for (const [oid, { chunks }] of poller.view.selected) {
       if (!counts.isNew && !added.includes(oid)) continue;
       for (const { id, compressed } of chunks) if (compressed) counts.accept(id);
-    }
-    // The stream can still speak of a relation that a recompression has replaced.
-    for (const { id, storage } of counts.byChunk.values()) {
-      const chunk = poller.cache.chunks.get(id);
-      if (chunk && storage) poller.cache.alias(chunk, { ...chunk.name, oid: storage });
     }
     await this.poll(0n);
     await save();
@@ -116,12 +103,17 @@ export class BatchAuditor {
     const subjects = tables.flatMap((table) => table.chunks.map((live) => ({ table, live })));
     if (!this.#round) {
       if (poller.visibility) counts.forgetSeenBy(poller.visibility);
-      await this.#sweepOn(subjects, streamed);
+      const off = await this.#sweep.step(
+        subjects.filter((subject) => !this.#isInDoubt(subject)),
+        streamed,
+      );
+      // What the sweep has put in doubt has been so since the sweep before.
+      for (const id of off) this.#doubts.set(id, this.position);
     }
     const doubts = subjects.filter((subject) => this.#isInDoubt(subject));
     this.#doubts = new Map(doubts.map(({ live: { id } }) => [id, this.#doubts.get(id) ?? this.#streamed]));
     this.#streamed = streamed;
-    const position = [...this.#doubts.values()].reduce(least, least(streamed, this.#swept.position));
+    const position = [...this.#doubts.values()].reduce(least, least(streamed, this.#sweep.position));
     if (position > this.position) this.position = position;
     if (counts.emptyPair && counts.emptyPair.commitLsn < this.position) {
       counts.emptyPair = null;
@@ -166,40 +158,6 @@ export class BatchAuditor {
     return changedSincePair(live, counts.emptyPair.xid) && this.#judged.get(live.id) !== live.changedBy;
   }
 
-  /** A count that is found to be off is only put in doubt, since the stream may yet explain it. */
-  async #sweepOn(subjects: readonly Subject[], streamed: bigint): Promise<void> {
-    const { server, poller, counts } = this.#options;
-    const { membership } = poller.view;
-    const hidesDeletes = ({ table, live: { compressed } }: Subject) =>
-      compressed && hasKey(table) && !(compressed.identity === 'full' && membership.placeOf(compressed) === 'main');
-    const exposed = subjects.filter((subject) => !writesMarkers(server) || hidesDeletes(subject));
-    const isDue = marksBatchDeletes(server)
-      ? deletesBatches(server) && counts.emptyPair !== null && counts.emptyPair.commitLsn >= this.#swept.position
-      : poller.visibility !== this.#swept.visibility;
-    if (!this.#sweep) {
-      this.#sweep = { left: new Set(isDue ? exposed.map(({ live }) => live.id) : []), position: streamed };
-      this.#swept.visibility = poller.visibility;
-    }
-    const { left, position } = this.#sweep;
-    const due = exposed.filter(
-      (subject) => left.has(subject.live.id) && subject.live.compressed && !this.#isInDoubt(subject),
-    );
-    const startMs = performance.now();
-    const audits = startMs < this.#swept.restUntilMs ? [] : await this.#read(await this.#unlocked(due));
-    if (audits.length > 0) this.#swept.restUntilMs = startMs + SWEEP_REST * (performance.now() - startMs);
-    for (const { live, reading } of audits) {
-      left.delete(live.id);
-      const count = counts.byChunk.get(live.id);
-      if (count && count.rows !== rowsIn(reading.groups)) count.changedBy ??= reading.changedBy;
-    }
-    if (audits.length < due.length) return;
-    // What the sweep has put in doubt has been so since the sweep before.
-    for (const subject of exposed.filter((one) => this.#isInDoubt(one)))
-      this.#doubts.set(subject.live.id, this.position);
-    this.#swept.position = position;
-    this.#sweep = null;
-  }
-
   async #begin(subjects: readonly Subject[], doubts: Subject[], streamed: bigint): Promise<void> {
     const { database, poller, counts } = this.#options;
     const ids = new Set(subjects.map(({ live }) => live.id));
@@ -237,7 +195,10 @@ export class BatchAuditor {
     const { database, server, poller, publisher, counts } = this.#options;
     const unpublished = new Set(publisher.steps.map(({ chunk }) => chunk?.id));
     const ready = new Set<Subject>();
-    for (const doubt of await this.#unlocked(doubts.filter(({ live }) => !unpublished.has(live.id)))) {
+    for (const doubt of await unlocked(
+      database,
+      doubts.filter(({ live }) => !unpublished.has(live.id)),
+    )) {
       const oid = doubt.live.compressed?.oid;
       if (oid && mayHaveUnsent(server, poller.view.membership, doubt, counts.byChunk.get(doubt.live.id))) {
         const earlier = this.#writers.get(oid);
@@ -251,16 +212,6 @@ export class BatchAuditor {
     const waiting = doubts.filter((doubt) => !ready.has(doubt));
     const parents = new Set(waiting.map(({ table, live }) => splitParent(table, live)));
     return [...ready].filter(({ live }) => !parents.has(live));
-  }
-
-  /** Asking for a lock that is taken would make others queue behind the request. */
-  async #unlocked(subjects: readonly Subject[]): Promise<readonly Subject[]> {
-    if (subjects.length === 0) return subjects;
-    const oidsOf = (live: LiveChunk) => (live.compressed ? [live.oid, live.compressed.oid] : []);
-    const oids = subjects.flatMap(({ live }) => oidsOf(live));
-    const holders = await relationLockHolders(this.#options.database, oids, 'accessShare');
-    const locked = new Set(holders.map(({ relation }) => relation));
-    return subjects.filter(({ live }) => !oidsOf(live).some((oid) => locked.has(oid)));
   }
 
   async #read(subjects: readonly Subject[]): Promise<Audit[]> {

@@ -82,7 +82,7 @@ export class BatchCounts {
     const { count, change } = this.#edit(chunk, xid);
     if (rows > 0 && count.filled?.[0] === xid) count.filled = [xid, count.filled[1] + rows];
     else if (rows > 0 && count.rows <= 0) count.filled ??= [xid, rows];
-    if (rows < 0) count.partial = true;
+    if (rows < 0) [count.partial, count.reduced] = [true, true];
     count.rows += rows;
     change.rows += rows;
     if (count.recorded !== undefined && count.rows === 0) count.emptied = true;
@@ -99,10 +99,11 @@ export class BatchCounts {
   }
 
   /** A recompression has written a batch of a table that has no replica identity. */
-  recompressed(chunk: Chunk, storage: number, rows: number, { xid }: Transaction): void {
+  recompressed(chunk: Chunk, rows: number, { xid }: Transaction): void {
     const { count, change } = this.#edit(chunk, xid);
-    // Another relation is being filled with the rows that are counted already.
-    if (count.storage !== undefined && count.storage !== storage && !count.partial) return;
+    // There were no rows to take in.
+    if (count.storage !== undefined && !count.partial) return;
+    count.overstated = true;
     count.rows += rows;
     change.rows += rows;
     // It found uncompressed rows, so no recompression can have come between them and it.
@@ -179,6 +180,12 @@ export class BatchCounts {
   changedIn({ commitLsn }: Transaction): void {
     if (commitLsn >= this.#countedBefore) this.#countedBefore = commitLsn + 1n;
     this.revision++;
+  }
+
+  /** Makes an audit due of a chunk that the stream has not shown to have changed. */
+  suspect(chunk: number, changedBy: number): void {
+    const count = this.byChunk.get(chunk);
+    if (count) count.changedBy ??= changedBy;
   }
 
   accept(chunk: number): void {

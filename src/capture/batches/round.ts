@@ -115,6 +115,7 @@ export function recount(
     keyless: hasKey(table) ? undefined : true,
     partial: isPartial ? true : undefined,
     changedBy: unseen[0]?.xid,
+    overstated: unseen.length > 0 ? earlier?.overstated : undefined,
     ...also,
   });
 }

@@ -17,8 +17,8 @@ import { precedes } from '../../postgres/visibility.ts';
 import type { CatalogPoller } from '../publications/poller.ts';
 import type { BatchCounts } from './counts.ts';
 
-/** Which of a chunk's changes were moves: into batches, or out of them. */
-export type Move = 'compressed' | 'decompressed';
+/** Where a chunk's rows were moved: into batches, out of them, or from batches to batches. */
+export type Move = 'compressed' | 'decompressed' | 'rewritten';
 
 /** What a transaction has done to a chunk, as far as it has been read. */
 export interface Suspect {

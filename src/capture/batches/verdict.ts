@@ -77,14 +77,16 @@ export function judge(evidence: Evidence): BatchGap | Unsent | null {
   if (groups?.length !== 0 && looksDirect && (keyed || surplus > 0)) return MIXED;
   if (evidence.mayHaveBeenEmptied) return UNCOUNTED;
 
-  if (surplus < 0) return keyed ? miscounted(surplus) : null;
+  if (surplus < 0 && keyed) return miscounted(surplus);
+  // Where its deletes were not published yet, a compaction has looked like new rows.
+  if (surplus < 0) return count.streamed && !count.overstated && !mayHaveUnsent ? UNMARKED : null;
   const isAnew = hasNewRecord(evidence);
   // Batches that were never counted can make up for rows that the counted ones have lost.
   const isLeftOver = keyed && isAnew && count.recorded !== undefined && !count.emptied;
   if (surplus === 0) return isLeftOver && mayHaveDeletes && count.rows !== 0 ? UNCOUNTED : null;
 
   // A real decompression would have changed the chunk's row in the catalog.
-  const wasDecompressed = isAnew && count.partial && !precedes(reading.changedBy, count.changedBy ?? 0);
+  const wasDecompressed = isAnew && count.reduced && !precedes(reading.changedBy, count.changedBy ?? 0);
   if (wasDecompressed && (!isCompressed || !precedes(reading.recordedBy ?? reading.changedBy, count.changedBy ?? 0)))
     return (keyed && mayHaveDeletes) || mayHaveUnsent ? UNCOUNTED : null;
   if (keyed || !isCompressed) return miscounted(surplus);

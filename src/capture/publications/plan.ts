@@ -1,6 +1,6 @@
 /** Decides, without I/O, which relations are not yet in the publication that they belong in. */
 
-import { streamsBatchDeletes } from '../../catalog/compression.ts';
+import { compressesDirectly, streamsBatchDeletes } from '../../catalog/compression.ts';
 import type { LiveChunk, LiveTable, Relation } from '../../catalog/inventory.ts';
 import type { Server } from '../../catalog/server.ts';
 import type { PublicationEdit } from './apply.ts';
@@ -37,7 +37,9 @@ export function planTable(table: LiveTable, membership: Membership, server: Serv
     // Even where a batch cannot be expanded, it shows a recompression, or rows that are being missed.
     if (!chunk.compressed) continue;
     const batchPlace = membership.placeOf(chunk.compressed);
-    const batchTarget = streamsBatchDeletes(server) ? to : 'inserts';
+    // Only their deletes tell a compaction of batches from direct compress, also where the table has no identity.
+    const needsDeletes = to === 'main' || compressesDirectly(server, table);
+    const batchTarget = needsDeletes && streamsBatchDeletes(server) ? 'main' : 'inserts';
     if (batchPlace !== 'main' && batchPlace !== batchTarget) {
       steps.push({ table, chunk, relation: chunk.compressed, from: batchPlace, to: batchTarget, late: false });
     }

@@ -1,6 +1,7 @@
 import { rowsInBatch } from '../../catalog/batches.ts';
 import type { Chunk } from '../../catalog/cache.ts';
 import { storedBatches } from '../../catalog/compression.ts';
+import { CHUNK_STATUS } from '../../catalog/inventory.ts';
 import type { Server } from '../../catalog/server.ts';
 import type { Transaction } from '../../change/change.ts';
 import { partId } from '../../change/ids.ts';
@@ -11,12 +12,14 @@ import type { LogicalMessage, RowMessage } from '../../postgres/pgoutput.ts';
 import type { Queryable } from '../../postgres/sql.ts';
 import type { UnsentBatches } from '../../state/stored-batches.ts';
 import type { BatchCounts } from '../batches/counts.ts';
-import { type BatchGap, MIXED, miscounted, recordChunkGap, UNCLOSED } from '../batches/gaps.ts';
+import { type BatchGap, MIXED, miscounted, recordChunkGap, UNCLOSED, UNMARKED } from '../batches/gaps.ts';
+import type { Move } from '../batches/unmarked.ts';
 import type { GapRegistry } from '../gaps/registry.ts';
 import type { CatalogPoller } from '../publications/poller.ts';
-import { Markers } from './markers.ts';
+import { isMarker, Markers } from './markers.ts';
 import { Route } from './routes.ts';
 import type { RowSender } from './rows.ts';
+import { type HeldRow, isBatch } from './runs.ts';
 
 export interface BatchChangesOptions {
   database: Queryable;
@@ -33,6 +36,10 @@ export class BatchChanges {
   readonly markers = new Markers();
   readonly #options: BatchChangesOptions;
   #lastMoved: Chunk | null = null;
+  /** The chunks whose uncompressed rows will all be in batches at the next marker. */
+  readonly #recompressed = new Set<Chunk>();
+  /** The chunks without a replica identity whose batches this transaction has deleted. */
+  readonly #deletedFrom = new Set<Chunk>();
 
   constructor(options: BatchChangesOptions) {
     this.#options = options;
@@ -41,9 +48,11 @@ export class BatchChanges {
   /** Returns whether the message is a marker. */
   takeMarker(message: LogicalMessage, transaction: Transaction): boolean {
     const { server, counts } = this.#options;
-    const taken = server.fullEdition ? this.markers.take(message) : null;
-    if (taken === 'empty') counts.sawEmptyPair(transaction);
-    return taken !== null;
+    if (!server.fullEdition || !isMarker(message)) return false;
+    for (const chunk of this.#recompressed) counts.note(chunk, { partial: undefined }, transaction);
+    this.#recompressed.clear();
+    if (this.markers.take(message)) counts.sawEmptyPair(transaction);
+    return true;
   }
 
   /** Takes a change between markers. Returns whether it is part of a move. */
@@ -52,33 +61,39 @@ export class BatchChanges {
     const chunk = route.chunk ?? (route.holdsBatches && this.#options.poller.cache.chunkOf(route.relation));
     if (!isMove || !chunk) return isMove;
     this.markers.excused.add(chunk);
-    this.moved(route, message, transaction, chunk);
+    if (message.tag === 'insert' && this.#options.counts.of(chunk)?.storage === route.relation.oid)
+      this.#recompressed.add(chunk);
+    this.#moved(chunk, route, message, true, transaction);
     return true;
   }
 
-  /** Takes a change that gives no event, because it only moved rows into batches or out of them. */
-  moved(route: Route, { tag, after }: RowMessage, transaction: Transaction, chunk = route.chunk as Chunk): void {
-    const { counts, poller } = this.#options;
-    const table = poller.view.selected.get(chunk.source.oid);
-    if (!table) return;
-    if (chunk !== this.#lastMoved) this.#logMove(chunk, transaction);
-    if (!route.holdsBatches) counts.add(chunk, tag === 'delete' ? 1 : -1, transaction);
-    else if (tag === 'delete') counts.note(chunk, {}, transaction);
-    // Without a replica identity the rows that are taken in do not show, and the new batches are their upper limit.
-    else if (tag === 'insert' && table.root.identity === 'none' && counts.of(chunk)?.recorded !== undefined)
-      counts.recompressed(chunk, route.relation.oid, rowsInBatch(route.relation, after), transaction);
+  /** Takes the changes of one move that had no markers. */
+  moved(rows: readonly HeldRow[], move: Move, transaction: Transaction): void {
+    const [first] = rows;
+    const chunk = first?.route.chunk as Chunk;
+    for (const { route, message } of rows) this.#moved(chunk, route, message, move === 'compressed', transaction);
+    // Direct compress can have written the first of these batches, and no deletes show how many rows were moved.
+    const mayFollowDirect =
+      move === 'compressed' && chunk.status & CHUNK_STATUS.unordered && first && isBatch(first, 'insert');
+    if (mayFollowDirect && !this.#hasKey(chunk)) this.#gap(chunk, UNMARKED, transaction);
   }
 
-  /** Takes a change that a user made. */
-  changed({ kind, chunk, relation }: Route, { tag, before, after }: RowMessage, transaction: Transaction): void {
+  /** Takes a change that a user made. Returns whether it is to be sent. */
+  changed({ kind, chunk, relation }: Route, { tag, before, after }: RowMessage, transaction: Transaction): boolean {
     const { counts, poller, server } = this.#options;
-    if (!chunk || !server.fullEdition) return;
+    if (!chunk || !server.fullEdition) return true;
     if (kind === 'rows') {
       if (tag === 'insert') counts.inserted(chunk, transaction);
-    } else if (poller.view.selected.has(chunk.source.oid)) {
-      if (tag === 'insert') counts.streamed(chunk, relation.oid, rowsInBatch(relation, after), transaction);
-      else if (tag === 'delete') counts.add(chunk, -rowsInBatch(relation, before), transaction);
+      return true;
     }
+    if (tag === 'update' || !poller.view.selected.has(chunk.source.oid)) return true;
+    if (tag === 'insert') counts.streamed(chunk, relation.oid, rowsInBatch(relation, after), transaction);
+    else counts.add(chunk, -rowsInBatch(relation, before), transaction);
+    if (this.#hasKey(chunk)) return true;
+    // A table without a replica identity has no deletes sent, so rows that replace deleted ones may be there already.
+    if (tag === 'delete') this.#deletedFrom.add(chunk);
+    else if (this.#deletedFrom.has(chunk) && chunk.source.kind !== 'aggregate') this.#gap(chunk, UNMARKED, transaction);
+    return tag === 'insert';
   }
 
   /** Takes a change to a relation that belongs to no known chunk or table. */
@@ -110,8 +125,10 @@ export class BatchChanges {
 
   commit(transaction: Transaction): void {
     if (this.markers.isOpen) for (const chunk of this.markers.excused) this.#gap(chunk, UNCLOSED, transaction);
+    if (this.markers.seen) this.#recompressed.clear();
     this.markers.reset();
     this.#lastMoved = null;
+    if (this.#deletedFrom.size > 0) this.#deletedFrom.clear();
     this.#options.counts.commit(transaction);
   }
 
@@ -126,6 +143,22 @@ export class BatchChanges {
       );
       if (!isSent) this.#gap(chunk, MIXED, transaction);
     }
+  }
+
+  /** `takesRows`: the move can take uncompressed rows in. */
+  #moved(chunk: Chunk, route: Route, { tag, after }: RowMessage, takesRows: boolean, transaction: Transaction): void {
+    const { counts, poller } = this.#options;
+    if (!poller.view.selected.has(chunk.source.oid)) return;
+    if (chunk !== this.#lastMoved) this.#logMove(chunk, transaction);
+    if (!route.holdsBatches) counts.add(chunk, tag === 'delete' ? 1 : -1, transaction);
+    // Without a replica identity the rows that are taken in do not show, and the new batches are their upper limit.
+    else if (tag === 'insert' && takesRows && !this.#hasKey(chunk))
+      counts.recompressed(chunk, rowsInBatch(route.relation, after), transaction);
+    else counts.note(chunk, {}, transaction);
+  }
+
+  #hasKey({ source }: Chunk): boolean {
+    return this.#options.poller.view.selected.get(source.oid)?.root.identity !== 'none';
   }
 
   /** Resolves to whether all the batches were still there. */
@@ -155,7 +188,7 @@ export class BatchChanges {
 
   #logMove(chunk: Chunk, { xid }: Transaction): void {
     this.#lastMoved = chunk;
-    const evidence = this.markers.isOpen ? 'markers show' : 'the chunk’s status shows';
+    const evidence = this.markers.isOpen ? 'markers show' : 'its batches or status show';
     this.#options.log.debug(
       `Skipping changes of ${displayName(chunk.name)} in transaction ${xid}: ${evidence} that they only move rows into or out of batches`,
     );

@@ -19,7 +19,10 @@ export type CatalogChange = { id: string; lsn: bigint } & (
 export interface Listener {
   /** A relation has appeared that may have to be published. */
   onNewRelation(): void;
-  onMove(chunk: Chunk, move: Move): void;
+  /** A chunk's status has been set, by the move whose changes came last, or with null by no move. */
+  onMove(chunk: Chunk, move: Move | null): void;
+  /** The batches that come next are a move's. */
+  onFilling(chunk: Chunk, move: Move): void;
   /** TimescaleDB's record of the rows that it compressed has been written, changed or removed. */
   onRecord(chunk: Chunk, op: RowMessage['tag'], rows: number): void;
 }
@@ -37,6 +40,10 @@ class TransactionFacts {
   slices: Slice[] = [];
   /** A relation for batches has been made, and no chunk has been seen to take it yet. */
   storageMade = false;
+  /** The chunk whose first relation for batches has just been made. */
+  unfilled: Chunk | null = null;
+  /** The chunk whose relation for batches has just been replaced. Its row is written next, with the same status. */
+  rebuilt: Chunk | null = null;
   /** Before 2.29, the relations for batches by their id as chunks of a hidden hypertable. */
   readonly hidden = new Map<number, QualifiedName>();
   /** The chunks that got their relation for batches in this transaction. */
@@ -78,7 +85,8 @@ export class CatalogFollower {
         const chunk = this.#cache.chunks.get(event.chunk);
         // A split makes up a record for its new chunk, and dropping a chunk removes its record.
         const isMarked = event.op === 'insert' ? this.#markers.compression > 0 : this.#markers.decompression > 0;
-        const isUnmarked = !this.#markersOn && event.op === 'insert' && chunk && !facts.created.has(chunk);
+        const isUnmarked = !isMarked && event.op === 'insert' && chunk && !facts.created.has(chunk);
+        if (isUnmarked) this.#listener.onMove(chunk, 'compressed');
         if (chunk && (isMarked || isUnmarked || event.op === 'update'))
           this.#listener.onRecord(chunk, event.op, event.rows);
         break;
@@ -92,13 +100,21 @@ export class CatalogFollower {
       case 'storage': {
         const chunk = event.chunk && this.#cache.chunkOf(event.chunk);
         if (!chunk || !event.compressed || event.op === 'delete') break;
-        this.#cache.alias(chunk, event.compressed);
+        this.#cache.addStorage(chunk, event.compressed);
         this.#listener.onNewRelation();
-        // The batches were written anew into another relation.
-        if (event.op === 'update' && !facts.storageMade) this.#listener.onMove(chunk, 'compressed');
-        else facts.storageMade = true;
+        // The batches are written anew into another relation. Direct compress also updates the row that it has just made.
+        if (event.op === 'update' && facts.unfilled !== chunk) {
+          facts.rebuilt = chunk;
+          this.#listener.onFilling(chunk, 'rewritten');
+        }
+        if (event.op === 'insert') [facts.storageMade, facts.unfilled] = [true, chunk];
       }
     }
+  }
+
+  /** A batch has been written. */
+  filled(): void {
+    if (this.#facts) [this.#facts.unfilled, this.#facts.rebuilt] = [null, null];
   }
 
   /** Takes a TRUNCATE of a table's root and these chunks. Returns whether it removed the table's rows. */
@@ -160,7 +176,7 @@ export class CatalogFollower {
     const chunk = event.name ? this.#cache.addChunk(source, event.id, event.name) : this.#cache.chunks.get(event.id);
     if (!chunk) return;
     const storage = facts.hidden.get(event.compressedChunk ?? 0);
-    if (storage) this.#cache.alias(chunk, storage);
+    if (storage) this.#cache.addStorage(chunk, storage);
     const before = chunk.status;
     chunk.status = event.status;
     if (event.created) this.#created(chunk, facts);
@@ -188,6 +204,10 @@ export class CatalogFollower {
   }
 
   #compressed(chunk: Chunk, before: number, at: { id: string; lsn: bigint }, facts: TransactionFacts): void {
+    if (facts.rebuilt === chunk) {
+      [facts.rebuilt, facts.storageMade] = [null, false];
+      return;
+    }
     const isFirst = facts.storageMade || !(before & CHUNK_STATUS.compressed);
     if (facts.storageMade) facts.stored.add(chunk);
     facts.storageMade = false;
@@ -198,8 +218,13 @@ export class CatalogFollower {
     const wasUnordered = Boolean(before & CHUNK_STATUS.unordered && before & CHUNK_STATUS.partial);
     const isWhole =
       chunk.status === (CHUNK_STATUS.compressed | (wasUnordered ? chunk.status & CHUNK_STATUS.unordered : 0));
-    const isMove = !marked && isWhole && !isDirect;
-    if (isMove) this.#listener.onMove(chunk, 'compressed');
+    const isMove = !marked && isWhole && !(isDirect && isFirst);
+    // A compaction only puts the batches in order.
+    const isCompaction = before === (CHUNK_STATUS.compressed | CHUNK_STATUS.unordered) && this.#markersOn;
+    if (isMove || chunk.status !== before)
+      this.#listener.onMove(chunk, isMove ? (isCompaction ? 'rewritten' : 'compressed') : null);
+    // From 2.29 a chunk's status is set first, and its batches follow.
+    if (isMove && !this.#markersOn) this.#listener.onFilling(chunk, 'compressed');
     if (isFirst && (marked || (isMove && !this.#markersOn))) this.changes.push({ op: 'compression', chunk, ...at });
   }
 

@@ -10,6 +10,7 @@ import type { BatchAuditor } from '../batches/auditor.ts';
 import { BatchChanges } from './batch-changes.ts';
 import { CatalogFollower } from './catalog-follower.ts';
 import { ChangeEmitter } from './emitter.ts';
+import { isMarker } from './markers.ts';
 import type { PolledEvents } from './polled-events.ts';
 import { type Route, Routes, type RoutesOptions } from './routes.ts';
 import { RowSender, type RowSenderOptions } from './rows.ts';
@@ -51,12 +52,14 @@ export class StreamProcessor {
     this.#rows = new RowSender({ ...options, emitter: this.#emitter });
     this.#events = new TableEvents({ ...options, emitter: this.#emitter, rows: this.#rows });
     this.#batches = new BatchChanges({ ...options, rows: this.#rows });
-    this.#window = new TransactionWindow(options, ({ route, message }) =>
-      this.#batches.moved(route, message, this.#open),
-    );
+    this.#window = new TransactionWindow(options, {
+      onMoved: (rows, move) => this.#batches.moved(rows, move, this.#open),
+      rowsOf: ({ route, message }) => this.#rows.valuesOf(route, message, this.#open),
+    });
     this.#follower = new CatalogFollower(poller.cache, this.#batches.markers, writesMarkers(server), {
       onNewRelation: options.onNewRelation,
       onMove: (chunk, move) => this.#window.moved(chunk, move),
+      onFilling: (chunk, move) => this.#window.expect(chunk, move),
       onRecord: (chunk, op, rows) => this.#batches.recorded(chunk, op, rows, this.#open),
     });
   }
@@ -116,6 +119,8 @@ export class StreamProcessor {
   }
 
   #end({ endLsn }: Wire<'commit'>): Pending {
+    // Where the catalog is not in the stream, this is the first sign of a new relation for batches.
+    if (this.#batches.markers.hasCompressed) this.#options.onNewRelation();
     this.#batches.commit(this.#open);
     this.#window.endTransaction();
     this.#follower.endTransaction();
@@ -142,6 +147,7 @@ export class StreamProcessor {
       if (event) this.#follower.apply(event, { id, lsn: message.lsn }, this.#open.commitLsn);
       return undefined;
     }
+    if (route.holdsBatches) this.#follower.filled();
     return this.#batches.markers.isOpen ? this.#markedRow(route, message, id) : this.#userRow(route, message, id);
   }
 
@@ -168,8 +174,9 @@ export class StreamProcessor {
 
   #send(route: Route, message: RowMessage, id: string): Pending {
     const transaction = this.#open;
-    this.#batches.changed(route, message, transaction);
-    return this.#rows.send(route, message, id, transaction);
+    return this.#batches.changed(route, message, transaction)
+      ? this.#rows.send(route, message, id, transaction)
+      : undefined;
   }
 
   /** Sends now, or in its turn if rows are being held back. */
@@ -222,6 +229,9 @@ export class StreamProcessor {
       if (polledEvents.hasDue(lsn)) return this.#emitPolled(lsn).then(() => this.#message(message));
       return this.#emitter.send({ op: 'message', id: `${idPrefix(lsn)}0`, lsn, transaction: null, prefix, content });
     }
+    // What comes between markers is counted at once, so the changes before them must have been.
+    if (this.#window.isOpen && isMarker(message) && this.#options.poller.view.membership.catalogStreamed)
+      return this.#release(true).then(() => this.#message(message));
     const id = this.#nextId();
     if (this.#batches.takeMarker(message, this.#open)) return undefined;
     if (prefix === OWN_PREFIX) return this.#mark(message, id);

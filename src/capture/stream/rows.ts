@@ -69,6 +69,17 @@ export class RowSender {
     return (written ?? (await shapes.current(database, source))).named(source, name);
   }
 
+  /** The rows that an insert or delete has, by the names of their columns. Null for a batch that cannot be expanded. */
+  async valuesOf(route: Route, message: RowMessage, transaction: Transaction): Promise<Map<string, unknown>[] | null> {
+    const { relation } = route;
+    const found =
+      route.kind === 'batches'
+        ? await this.#expand(route, message, transaction)
+        : { columns: relation.columns, rows: [message.after ?? message.before ?? NO_ROW] };
+    if (typeof found === 'string') return null;
+    return found.rows.map((row) => new Map(found.columns.map(({ name }, index) => [name, row.at(index)])));
+  }
+
   /** Finds the table's name in this transaction. Returns whether it is selected. */
   #name(route: Route, transaction: Transaction): boolean {
     const source = route.source as CachedTable;
@@ -129,42 +140,47 @@ export class RowSender {
     const { tag, lsn } = message;
     // A batch is only ever updated in its metadata.
     if (tag === 'update') return;
-    const rows = await this.#expand(route, message, transaction);
-    await forEachInOrder(rows.entries(), ([index, row]) => {
+    const expanded = await this.#expand(route, message, transaction);
+    if (typeof expanded === 'string') {
+      const problem = `had compressed batches ${tag === 'delete' ? 'deleted' : 'inserted'} that gave no events, because ${expanded}`;
+      return recordChunkGap(
+        this.#options.gaps,
+        route.chunk as Chunk,
+        { kind: 'batch_not_expanded', problem },
+        transaction.commitLsn,
+      );
+    }
+    await forEachInOrder(expanded.rows.entries(), ([index, row]) => {
       const [before, after] = tag === 'delete' ? [row, null] : [null, row];
       const one = { tag, lsn, relation: message.relation, before, beforeIsKey: false, after };
       return this.#send(route, one, partId(id, index), transaction);
     });
   }
 
-  async #expand(route: Route, { tag, before, after }: RowMessage, { xid, commitLsn }: Transaction): Promise<Tuple[]> {
-    const { database, server, shapes, gaps } = this.#options;
+  /** Resolves to the batch's rows, or to the reason why they cannot be had. */
+  async #expand(route: Route, { before, after }: RowMessage, { xid }: Transaction) {
+    const { database, server, shapes } = this.#options;
     const source = route.source as CachedTable;
-    const missed = (reason: string) => {
-      const problem = `had compressed batches ${tag === 'delete' ? 'deleted' : 'inserted'} that gave no events, because ${reason}`;
-      recordChunkGap(gaps, route.chunk as Chunk, { kind: 'batch_not_expanded', problem }, commitLsn);
-      return [];
-    };
-    if (!server.expandsBatches) return missed(`TimescaleDB ${server.timescale} cannot expand them`);
+    if (!server.expandsBatches) return `TimescaleDB ${server.timescale} cannot expand them`;
     const details = await shapes.details(source, xid);
     const columns = batchColumns(route.relation, details);
-    if (columns.length === 0) return missed('their table has been dropped since');
+    if (columns.length === 0) return 'their table has been dropped since';
     const names = columns.map(({ name }) => name);
     const [changed] = [
       ...details.primaryKey.filter((name) => !names.includes(name)),
       ...(await possiblyRetyped(database, names, [source.oid, route.relation.oid], xid)),
     ];
-    if (changed) return missed(`the column ${changed} has been altered since`);
+    if (changed) return `the column ${changed} has been altered since`;
     try {
       const rows = await expandBatch(database, route.relation, after ?? before ?? NO_ROW, columns);
       const written = asWritten(details, columns);
       const shape = await shapes.written(source, written, xid);
       const misfit = rows.find((row) => !shape.fits(row))?.values();
       this.#adopt(route, misfit ? await shapes.written(source, written, xid, misfit) : shape);
-      return rows;
+      return { columns, rows };
     } catch (error) {
       if (!isRefusal(error)) throw error;
-      return missed(`the server could not expand them (${messageOf(error)})`);
+      return `the server could not expand them (${messageOf(error)})`;
     }
   }
 }

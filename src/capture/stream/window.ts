@@ -9,23 +9,21 @@ import type { RowMessage } from '../../postgres/pgoutput.ts';
 import { type Move, type Suspect, UnmarkedMoves, type UnmarkedOptions } from '../batches/unmarked.ts';
 import type { Markers } from './markers.ts';
 import type { Route } from './routes.ts';
-
-export interface HeldRow {
-  route: Route;
-  message: RowMessage;
-  id: string;
-}
+import { cancelling, fits, type HeldRow, isBatch, type RowsOf, runsOf, trimmed } from './runs.ts';
 
 const MAX_HELD_BYTES = 32 * 2 ** 20;
 
 /** With what the objects around its bytes take. */
 const sizeOf = (tuple: Tuple | null) => (tuple ? 400 + 8 * tuple.length + tuple.page.bytes.length : 0);
 
-const explains = (move: Move | undefined, { route, message }: Omit<HeldRow, 'id'>) =>
-  move !== undefined && (route.kind === 'batches' || message.tag === (move === 'compressed' ? 'delete' : 'insert'));
-
 export interface WindowOptions extends UnmarkedOptions {
   config: Config;
+}
+
+export interface WindowListener {
+  /** Takes changes that are left out because they were one move. */
+  onMoved(rows: readonly HeldRow[], move: Move): void;
+  rowsOf: RowsOf;
 }
 
 /**
@@ -35,23 +33,22 @@ export interface WindowOptions extends UnmarkedOptions {
 export class TransactionWindow<Other> {
   readonly #options: WindowOptions;
   readonly #unmarked: UnmarkedMoves;
-  readonly #onMoved: (row: HeldRow) => void;
+  readonly #listener: WindowListener;
   readonly #limits: Config['postgresql']['transaction']['window'];
   readonly #markersOn: boolean;
   #held: (HeldRow | { other: Other })[] = [];
   #bytes = 0;
-  /** From 2.29 a chunk's status is set first, and its batches follow. */
-  #filling: Chunk | null = null;
+  /** The catalog has announced a move, and its batches follow. */
+  #filling: { chunk: Chunk; move: Move } | null = null;
   #openedAtMs = 0;
   /** What the live catalog said when the window was full; it holds until the chunk's status changes in the stream. */
   readonly #verdicts = new Map<Chunk, Move | undefined>();
 
-  /** `onMoved` gets each change that is left out because it was a move. */
-  constructor(options: WindowOptions, onMoved: (row: HeldRow) => void) {
+  constructor(options: WindowOptions, listener: WindowListener) {
     const { server, config } = options;
     this.#options = options;
     this.#unmarked = new UnmarkedMoves(options);
-    this.#onMoved = onMoved;
+    this.#listener = listener;
     this.#limits = config.postgresql.transaction.window;
     this.#markersOn = writesMarkers(server);
   }
@@ -72,11 +69,11 @@ export class TransactionWindow<Other> {
   }
 
   hold(row: HeldRow): void {
-    const { kind, chunk } = row.route;
-    const isFilling = chunk === this.#filling && kind === 'batches' && row.message.tag === 'insert';
-    if (!isFilling) this.#filling = null;
-    if (isFilling || explains(this.#verdicts.get(chunk as Chunk), row)) {
-      this.#onMoved(row);
+    const { chunk } = row.route;
+    if (chunk !== this.#filling?.chunk || !isBatch(row, 'insert')) this.#filling = null;
+    const move = this.#filling?.move ?? this.#verdicts.get(chunk as Chunk);
+    if (move && fits(move, row)) {
+      this.#listener.onMoved([row], move);
       return;
     }
     if (!this.isOpen) this.#openedAtMs = performance.now();
@@ -92,11 +89,19 @@ export class TransactionWindow<Other> {
     this.#held.push({ other });
   }
 
-  /** The stream has shown that a chunk's rows were moved. */
-  moved(chunk: Chunk, move: Move): void {
+  /** The catalog's rows in the stream have shown that the latest changes to a chunk were a move, or with null were not. */
+  moved(chunk: Chunk, move: Move | null): void {
     this.#verdicts.delete(chunk);
-    if (move === 'compressed' && !this.#markersOn) this.#filling = chunk;
-    this.#drop(chunk, move);
+    this.#filling = null;
+    if (!move || !this.isOpen) return;
+    const rows = this.#rows;
+    const run = runsOf(rows, chunk, move).at(-1) ?? [];
+    if (run.at(-1) === rows.at(-1)) this.#drop(trimmed(run, move), move);
+  }
+
+  /** The batches that come next are those of a move. */
+  expect(chunk: Chunk, move: Move): void {
+    this.#filling = { chunk, move };
   }
 
   /** Gives what is left of the held changes, once the live catalog has been asked where the stream cannot tell. */
@@ -105,6 +110,10 @@ export class TransactionWindow<Other> {
     markers: Markers,
     atCommit: boolean,
   ): Promise<(HeldRow | { other: Other })[]> {
+    if (await this.#dropCancelling()) {
+      // The end of a long move may yet cancel the rest.
+      if (!atCommit && !this.isFull) return [];
+    }
     const suspects = this.#suspects();
     const unproven = suspects.filter(
       (suspect) => !this.#verdicts.has(suspect.chunk) && !this.#unmarked.isProven(suspect),
@@ -115,8 +124,14 @@ export class TransactionWindow<Other> {
     const moves = await this.#unmarked.ask(asked, transaction, atCommit);
     for (const { chunk } of asked) this.#verdicts.set(chunk, moves.get(chunk));
     for (const suspect of suspects) {
-      if (this.#unmarked.isProven(suspect)) this.#verdicts.set(suspect.chunk, 'compressed');
-      this.#drop(suspect.chunk, this.#verdicts.get(suspect.chunk));
+      const isProven = this.#unmarked.isProven(suspect);
+      const move = isProven ? 'compressed' : moves.get(suspect.chunk);
+      if (!move) continue;
+      const runs = runsOf(this.#rows, suspect.chunk, move);
+      const writing = runs.filter((run) => run.some((row) => isBatch(row, 'insert')));
+      if (!atCommit) this.#verdicts.set(suspect.chunk, move);
+      for (const run of isProven ? writing : (writing.length > 0 ? writing : runs).slice(-1))
+        this.#drop(atCommit ? trimmed(run, move) : run, move);
     }
     const held = this.#held;
     this.#held = [];
@@ -129,6 +144,10 @@ export class TransactionWindow<Other> {
     if (this.#verdicts.size > 0) this.#verdicts.clear();
   }
 
+  get #rows(): HeldRow[] {
+    return this.#held.filter((item) => 'route' in item);
+  }
+
   #mayBeMove({ kind, chunk }: Route, { tag }: RowMessage): boolean {
     if (kind === 'batches') return true;
     if (!chunk || !this.#limits.enabled) return false;
@@ -139,10 +158,9 @@ export class TransactionWindow<Other> {
 
   #suspects(): Suspect[] {
     const suspects = new Map<Chunk, Suspect>();
-    for (const item of this.#held) {
-      const chunk = 'route' in item && item.route.chunk;
+    for (const { route, message } of this.#rows) {
+      const { chunk } = route;
       if (!chunk) continue;
-      const { route, message } = item;
       if (!suspects.has(chunk) && !this.#mayBeMove(route, message)) continue;
       const suspect = suspects.get(chunk) ?? { chunk, deletes: [], writesRows: false, writesBatches: false };
       suspects.set(chunk, suspect);
@@ -153,12 +171,20 @@ export class TransactionWindow<Other> {
     return [...suspects.values()];
   }
 
-  #drop(chunk: Chunk, move: Move | undefined): void {
-    if (!move) return;
-    this.#held = this.#held.filter((item) => {
-      const wasMoved = 'route' in item && item.route.chunk === chunk && explains(move, item);
-      if (wasMoved) this.#onMoved(item);
-      return !wasMoved;
-    });
+  /** Resolves to whether any changes cancelled each other out. */
+  async #dropCancelling(): Promise<boolean> {
+    const { length } = this.#held;
+    const suspects = this.#suspects().filter((suspect) => suspect.writesBatches && !this.#unmarked.isProven(suspect));
+    for (const run of suspects.flatMap(({ chunk }) => runsOf(this.#rows, chunk, 'compressed')))
+      this.#drop(await cancelling(run, this.#listener.rowsOf), 'rewritten');
+    return this.#held.length < length;
+  }
+
+  #drop(rows: readonly HeldRow[], move: Move): void {
+    if (rows.length === 0) return;
+    const dropped = new Set<unknown>(rows);
+    this.#held = this.#held.filter((item) => !dropped.has(item));
+    for (const { message } of rows) this.#bytes -= sizeOf(message.before) + sizeOf(message.after);
+    this.#listener.onMoved(rows, move);
   }
 }
