@@ -1,11 +1,9 @@
 import { Page } from '../bytes/page.ts';
 import { Tuple } from '../change/tuple.ts';
-import type { Conceal } from './rules.ts';
+import { type Conceal, MAX_CONCEALED_BYTES } from './rules.ts';
 
 const LENGTH_BYTES = 4;
 const PAGE_BYTES = 2 ** 15;
-/** Below this, a loop is faster than a call into the runtime. */
-const SHORT_BYTES = 64;
 
 /** A column that is passed on: its place in the source's tuple, and what replaces its value, if anything. */
 export interface KeptColumn {
@@ -19,33 +17,38 @@ export class RowCopier {
   #used = 0;
 
   copy(tuple: Tuple, columns: readonly KeptColumn[]): Tuple {
-    const source = tuple.page.bytes;
-    let size = 0;
-    const replacements = columns.map(({ position, conceal }) => {
+    this.#reserve(tuple, columns);
+    const starts = new Array<number>(columns.length);
+    for (let index = 0; index < columns.length; index++) {
+      const { position, conceal } = columns[index] as KeptColumn;
       const start = tuple.startOf(position);
-      if (start < 0) return undefined;
-      const text = conceal?.(source.subarray(start, tuple.endOf(start)));
-      size += LENGTH_BYTES + (text?.length ?? tuple.endOf(start) - start);
-      return text;
-    });
-    if (this.#used + size > this.#page.bytes.length) {
-      this.#page = new Page(Buffer.alloc(Math.max(size, PAGE_BYTES)));
-      this.#used = 0;
+      if (start < 0) starts[index] = start;
+      else if (!conceal) starts[index] = this.#append(tuple.page, start, tuple.endOf(start));
+      else {
+        const text = conceal(tuple, start);
+        starts[index] = this.#append(text, 0, text.bytes.length);
+      }
     }
-    const { bytes, view } = this.#page;
-    const starts = columns.map(({ position }, index) => {
-      const from = tuple.startOf(position);
-      if (from < 0) return from;
-      const text = replacements[index];
-      const start = this.#used + LENGTH_BYTES;
-      const length = text?.length ?? tuple.endOf(from) - from;
-      view.setInt32(this.#used, length);
-      if (text !== undefined) bytes.write(text, start, 'latin1');
-      else if (length > SHORT_BYTES) source.copy(bytes, start, from, from + length);
-      else for (let at = 0; at < length; at++) bytes[start + at] = source[from + at] as number;
-      this.#used = start + length;
-      return start;
-    });
     return new Tuple(this.#page, starts);
+  }
+
+  #reserve(tuple: Tuple, columns: readonly KeptColumn[]): void {
+    let size = 0;
+    for (const { position, conceal } of columns) {
+      const start = tuple.startOf(position);
+      if (start >= 0) size += LENGTH_BYTES + (conceal ? MAX_CONCEALED_BYTES : tuple.endOf(start) - start);
+    }
+    if (this.#used + size <= this.#page.bytes.length) return;
+    this.#page = new Page(Buffer.alloc(Math.max(size, PAGE_BYTES)));
+    this.#used = 0;
+  }
+
+  /** Writes a value after its length, and returns where its text starts. */
+  #append(source: Page, start: number, end: number): number {
+    const at = this.#used + LENGTH_BYTES;
+    this.#page.view.setInt32(this.#used, end - start);
+    source.copy(start, end, this.#page, at);
+    this.#used = at + end - start;
+    return at;
   }
 }

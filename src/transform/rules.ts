@@ -1,19 +1,31 @@
 import { createHmac } from 'node:crypto';
+import { Page } from '../bytes/page.ts';
 import { displayName, type Table } from '../change/table.ts';
 import type { Treatment } from '../change/table-rules.ts';
+import type { Tuple } from '../change/tuple.ts';
 import { TableSelector } from '../config/patterns.ts';
 import type { Config } from '../config/schema.ts';
 import { fillTemplate } from '../config/template.ts';
 import { EXIT, HypertailError } from '../errors.ts';
 
 /** The mask has a fixed length, so that it does not reveal the value's. */
-const MASK = '********';
+const MASK = new Page(Buffer.from('********'));
+
+/** A SHA-256 in hex, which is longer than the mask. */
+export const MAX_CONCEALED_BYTES = 64;
 
 /** When rules overlap, the first of these wins, because it hides the most. */
 const TREATMENTS = ['exclude', 'mask', 'hash'] as const;
 
-/** Gives the ASCII text that replaces a value. */
-export type Conceal = (value: Uint8Array) => string;
+/** Gives the text that replaces the value that starts there. */
+export type Conceal = (tuple: Tuple, start: number) => Page;
+
+function hashWith(salt: string): Conceal {
+  return (tuple, start) => {
+    const value = tuple.page.bytes.subarray(start, tuple.endOf(start));
+    return new Page(Buffer.from(createHmac('sha256', salt).update(value).digest('hex'), 'latin1'));
+  };
+}
 
 type Rule = Config['sink']['rules'][string] & { path: string; selector: TableSelector };
 
@@ -76,10 +88,9 @@ export class Rules {
     for (const treatment of TREATMENTS) {
       for (const rule of rules) {
         if (rule.strict) requireColumns(table, rule, treatment);
-        const hash: Conceal = (value) => createHmac('sha256', rule.salt).update(value).digest('hex');
         for (const name of rule[treatment].filter((column) => !hidden.has(column))) {
           hidden.set(name, treatment);
-          concealers.set(name, treatment === 'hash' ? hash : () => MASK);
+          concealers.set(name, treatment === 'hash' ? hashWith(rule.salt) : () => MASK);
         }
       }
     }

@@ -51,8 +51,11 @@ export class Transform {
     const { table, kept, rules } = this.#projectionOf(change.table);
     if (table === change.table) return change;
     if ('after' in change) {
+      // A literal is much faster than a spread, and has the layout that the formats are optimized for.
+      const { op, id, lsn, transaction, beforeIsKey, snapshot, chunk } = change;
       const before = change.before && this.#copier.copy(change.before, kept);
-      return { ...change, table, before, after: change.after && this.#copier.copy(change.after, kept) };
+      const after = change.after && this.#copier.copy(change.after, kept);
+      return { op, id, lsn, transaction, table, before, beforeIsKey, after, snapshot, chunk };
     }
     // A range would reveal the values of its column. A resync without a range voids the whole table, so whoever
     // repairs a table whose time column is hidden must copy all of it.

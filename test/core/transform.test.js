@@ -1,3 +1,4 @@
+import { createHmac } from 'node:crypto';
 import { expect, test } from 'vitest';
 import { UNCHANGED } from '../../src/change/tuple.ts';
 import { configSchema } from '../../src/config/schema.ts';
@@ -25,10 +26,12 @@ test('a hidden value is nowhere in the memory of the change that goes on', () =>
 });
 
 test('a row stays as it is while later rows pass', () => {
-  const transform = transformOf({ exclude: ['email'] });
+  const transform = transformOf({ exclude: ['email'], hash: ['card'], salt: 'salt' });
   const notes = Array.from({ length: 2000 }, (_, n) => `${n}`.repeat(n % 50));
   const shown = notes.map((note) => transform.apply(insert(table, [TIME, 'secret', note, '1'])));
   expect(shown.map(({ after }) => after.at(1))).toEqual(notes);
+  const hash = createHmac('sha256', 'salt').update('1').digest('hex');
+  expect(new Set(shown.map(({ after }) => after.at(2)))).toEqual(new Set([hash]));
 });
 
 test('a change of a table that hides nothing is not copied', () => {
