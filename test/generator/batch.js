@@ -74,6 +74,13 @@ async function playAll(players, streamer, url) {
   }
 }
 
+/** Says who has been holding locks. A server that has crashed gives no answer. */
+async function longTransactions(database) {
+  const sql = `SELECT format('%s has been in a transaction for long, %s: %s', application_name, state, left(query, 200)) AS text
+    FROM pg_stat_activity WHERE datname = current_database() AND backend_type = 'client backend' AND xact_start < now() - interval '10 s'`;
+  return (await database.rows(sql).catch(() => [])).map(({ text }) => text);
+}
+
 function keep(folder, name, streamer, players) {
   mkdirSync(folder, { recursive: true });
   const write = (suffix, text) => writeFileSync(join(folder, `${name}.${suffix}`), text);
@@ -106,7 +113,7 @@ export async function runBatch(server, sequences, { program, loseEvery, keepIn }
     return judge(players, { events, reported, tables: await readTables(database), server });
   } catch (error) {
     throw Object.assign(error, {
-      complaints: streamer.complaints,
+      complaints: [...streamer.complaints, ...(await longTransactions(database))],
       scripts: players.map(({ session }) => session.script),
     });
   } finally {

@@ -10,6 +10,8 @@ const LOOK_UP = `SELECT c.oid, relnamespace::regnamespace::text AS schema, relna
     relkind = 'p' AND relreplident = 'f' AS "isFullByPartition"
   FROM pg_class c WHERE c.oid = coalesce(to_regclass($1)::oid, $2)`;
 
+const LOCK_NOT_AVAILABLE = '55P03';
+
 /** What opens and what ends a transaction of several steps. */
 const ENDINGS = {
   commit: () => [['BEGIN'], ['COMMIT']],
@@ -119,6 +121,7 @@ export class Player {
     } catch (error) {
       // An error without a severity is the generator's own, or a lost connection.
       if (!(error instanceof NoTarget) && error.severity !== 'ERROR') throw error;
+      if (error.code === LOCK_NOT_AVAILABLE && error.message.includes('timeout')) throw error;
       await this.session.recover();
       const outcome = error instanceof NoTarget ? 'skipped' : 'refused';
       this.outcomes.push(...done.map(({ step }) => ({ step, outcome: 'undone' })));

@@ -6,6 +6,8 @@ const SETTINGS = {
   // Policies run only when a step calls run_job, and nothing else touches the tables.
   'timescaledb.max_background_workers': 0,
   autovacuum: 'off',
+  // The sequences hold their locks for moments, so a wait this long is one for Hypertail.
+  lock_timeout: '20s',
   allow_in_place_tablespaces: 'on',
   max_prepared_transactions: 100,
   max_connections: 400,

@@ -49,12 +49,12 @@ export class Streamer {
     return this.#processes.map(({ stderr }) => stderr).join('');
   }
 
-  /** Its last warnings and errors, other than those about one table's limits. */
+  /** Its last warnings and errors, other than those about limits and gaps. */
   get complaints() {
-    const lines = this.log
-      .split('\n')
-      .filter((line) => /\[(WARN|ERROR|FATAL)\]|^\w*Error/.test(line) && !/\] s\w+\.\w+: /.test(line));
-    return [...new Set(lines.map((line) => line.replace(/^\[.*?\] /, '')))].slice(-4);
+    const entries = this.log
+      .split(/^\[\d{4}.*?\] /m)
+      .filter((entry) => /^\[(WARN|ERROR|FATAL)\]|^\w*Error/m.test(entry) && !entry.startsWith('[WARN] [SystemCatalog]'));
+    return [...new Set(entries.map((entry) => entry.replace(/\s+/g, ' ').slice(0, 600)))].slice(-4);
   }
 
   setUp = () => applySetup(this.#config, { program: this.#program });
