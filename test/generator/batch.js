@@ -96,21 +96,32 @@ function keep(folder, name, streamer, players) {
  * Runs sequences of one level and one setting of repair side by side, with one database and one streamer, and resolves
  * to their verdicts. It rejects when the streamer or the server ends, or the streamer does not catch up.
  */
-export async function runBatch(server, sequences, { program, loseEvery, keepIn }) {
+export async function runBatch(server, sequences, { loseEvery, keepIn }) {
   const [{ level, repair }] = sequences;
   const owner = level === 'owner' ? OWNER : undefined;
   const database = await server.cluster.createDatabase({ version: server.version, owner });
   const url = owner ? withUrl(database.url, { username: owner }) : database.url;
-  const streamer = new Streamer(database, { connection: url, repair, program });
+  const streamer = new Streamer(database, { connection: url, repair });
   const players = sequences.map(
     (sequence, index) => new Player(sequence, `s${index + 1}`, { ...server, database: database.name }),
   );
   try {
     await database.query('CREATE ACCESS METHOD second_heap TYPE TABLE HANDLER heap_tableam_handler');
     await playAll(players, streamer, url);
-    const events = streamer.events.filter((_, index) => !loseEvery || (index + 1) % loseEvery !== 0);
-    const { gaps: reported } = await streamer.status();
-    return judge(players, { events, reported, tables: await readTables(database), server });
+    const tables = await readTables(database);
+    const verdictsOn = (reported, isRepaired) => {
+      const events = streamer.events.filter((_, index) => !loseEvery || (index + 1) % loseEvery !== 0);
+      return judge(players, { events, reported, tables, server, isRepaired });
+    };
+    const reported = await streamer.reported();
+    const verdicts = verdictsOn(reported, false);
+    if (repair || !reported.some(({ id }) => id)) return verdicts;
+
+    await streamer.repair();
+    return verdictsOn(await streamer.reported(), true).map(({ failure, details, script }, index) => {
+      if (!failure || verdicts[index].failure) return verdicts[index];
+      return { ...verdicts[index], failure, details, script: [...script, '-- Hypertail: repair, catch up'] };
+    });
   } catch (error) {
     throw Object.assign(error, {
       complaints: [...streamer.complaints, ...(await longTransactions(database))],

@@ -1,5 +1,4 @@
 import build from '../support/build.js';
-import { releasedProgram } from '../support/released.js';
 import { parseOptions, runScript } from '../support/script.js';
 import { GROUPS, OPERATIONS } from './operations/index.js';
 import { reportFailures, reportOperations, reportTotals } from './report.js';
@@ -29,7 +28,6 @@ const OPTIONS = {
   jobs: { help: 'how many batches run at once', kind: 'count', default: 2 },
   verbose: { help: 'give the reasons for all steps without effect', kind: 'flag' },
   keep: { help: 'a folder for the log, events and statements of each batch' },
-  released: { help: 'run the first release, which has no repair, in place of this checkout', kind: 'flag' },
   'lose-every': { help: 'withhold one in so many events from the oracle; the run should then fail', kind: 'count' },
 };
 
@@ -51,17 +49,15 @@ function readOptions() {
   if (options.bin) process.env.TEST_TIMESCALE_FULL_BIN = options.bin;
   // With a bin folder both full editions are the same server, and this one accepts a server from before 2.29.
   options.edition ??= process.env.TEST_TIMESCALE_FULL_BIN ? 'full-old' : 'new';
-  if (options.released) options.repair = 'off';
   return options;
 }
 
 await runScript(async () => {
   const options = readOptions();
   const seeds = seedsOf(options);
-  if (!options.released) build();
-  const program = options.released ? await releasedProgram() : undefined;
+  build();
   const server = await startServer(options);
-  const settings = { ...options, program, loseEvery: options['lose-every'], keepIn: options.keep };
+  const settings = { ...options, loseEvery: options['lose-every'], keepIn: options.keep };
   const allowance = () => {
     let deadline;
     return () => {

@@ -1,12 +1,12 @@
 import { consume, isInRange, normalize } from './consumer.js';
-import { OPERATIONS } from './operations/index.js';
+import { OPERATIONS, ROUTINE } from './operations/index.js';
 import { HYPERTABLES } from './operations/operation.js';
 
 /** Standing limits under which nothing of a table is captured. */
 const CAPTURES_NOTHING = ['unlogged', 'not_owner'];
 
-/** The kinds of gap that a kill may leave in any sequence, because it cut a copy short. */
-const AFTER_KILL = /^(copy_interrupted|interrupted_copy)$/;
+/** The kind of gap that a kill may leave in any sequence, because it cut a copy short. */
+const AFTER_KILL = 'copy_interrupted';
 
 const show = (row) => JSON.stringify({ ...row, ts: new Date(row.ts).toJSON() });
 
@@ -34,7 +34,7 @@ const isPromisedNarrow = (player) =>
   HYPERTABLES.includes(player.sequence.table.kind) &&
   operationsDone(player).every(({ exact, narrow }) => exact || narrow);
 
-/** Whether Hypertail promises the right events, and so no gap, for all that a sequence did. */
+/** Whether Hypertail promises the right events for all that a sequence did. */
 function isPromisedExact(player, { hasMarkers }) {
   const { table, level } = player.sequence;
   const done = operationsDone(player);
@@ -54,6 +54,15 @@ function isPromisedExact(player, { hasMarkers }) {
   );
 }
 
+/**
+ * As owner, Hypertail cannot see batches that come and go between two polls, and so cannot rule out that some were
+ * deleted. It may say so, except under routine work. The events have to be right all the same.
+ */
+const mayDoubt = (player, { kind }) =>
+  kind === 'ambiguous_move' &&
+  player.sequence.level === 'owner' &&
+  !operationsDone(player).every(({ name }) => ROUTINE.includes(name));
+
 /** After `setup` a table that loses its key stays writable, unless the sequence itself has changed a publication. */
 function refusedWrites({ sequence, outcomes }) {
   if (sequence.level !== 'setup' || outcomes.some(({ step }) => step.name.includes('publish'))) return [];
@@ -72,42 +81,46 @@ function isExcused(player, name, table, limits) {
 /**
  * Judges each player by what the streamer sent and reported. A verdict has `failure`, which is null or the worst of:
  *
- * - `divergence`: a row differs outside every gap or, with repair on, at all;
- * - `unrepaired`: with repair on, a gap is left;
+ * - `divergence`: a row differs outside every gap or, after a repair, at all;
+ * - `unrepaired`: after a repair, a gap is left;
  * - `stray event`: the rows agree, but an event outside every gap contradicted those before it;
  * - `refused write`: after `setup`, a publication made a statement fail;
- * - `false alarm`: there is a gap although the right events are promised;
+ * - `wrong events`: a row differs inside a gap, although the right events are promised;
+ * - `false alarm`: the events are right as promised, and yet there is a gap;
  * - `wide gap`: a gap covers a whole hypertable although only single chunks are in doubt.
  */
-export function judge(players, { events, reported, tables, server }) {
+export function judge(players, { events, reported, tables, server, isRepaired = false }) {
   const readings = [false, true].map((byPosition) => consume(events, { byPosition }));
   const names = [...new Set([...tables.keys(), ...readings[0].keys()])];
   const limits = reported.filter(({ id }) => id === undefined);
 
   return players.map((player) => {
-    const { repair } = player.sequence;
+    const repair = player.sequence.repair || isRepaired;
     const gaps = reported.filter(({ id, table }) => id !== undefined && player.owns(table));
     const own = names.filter(player.owns);
     const checked = own.filter((name) => !isExcused(player, name, tables.get(name), limits));
-    const outsideGaps = (findings) =>
+    const outside = (excusing, findings) =>
       checked.flatMap((name) =>
         readings
           .flatMap((replicas) => findings(replicas.get(name) ?? { held: [], strays: [] }, tables.get(name)))
-          .filter(({ row }) => repair || !gaps.some((gap) => gap.table === name && isInRange(row, gap.range)))
+          .filter(({ row }) => repair || !excusing.some((gap) => gap.table === name && isInRange(row, gap.range)))
           .map(({ row, problem }) => `${name}: ${problem}: ${show(row)}`),
       );
     const describe = ({ table, kind, range }) =>
       `${table}: gap ${kind} on ${range ? `${range.start} to ${range.end}` : 'all rows'}`;
     const isExact = !repair && isPromisedExact(player, server);
     const endsSpare = operationsDone(player).some((operation) => operation.endsSpare);
-    const alarms = gaps.filter(({ kind, table }) => !AFTER_KILL.test(kind) && !(endsSpare && table.endsWith('.spare')));
+    const alarms = gaps.filter(({ kind, table }) => kind !== AFTER_KILL && !(endsSpare && table.endsWith('.spare')));
+    const unavoidable = gaps.filter((gap) => !alarms.includes(gap));
     const wide = alarms.filter(({ table, range }) => !range && table.endsWith('.m'));
+    const differing = ({ held }, table) => differences(held, table);
     const findings = {
-      divergence: outsideGaps(({ held }, table) => differences(held, table)),
+      divergence: outside(gaps, differing),
       unrepaired: repair ? gaps.map(describe) : [],
-      'stray event': outsideGaps(({ strays }) => strays),
+      'stray event': outside(gaps, ({ strays }) => strays),
       'refused write': refusedWrites(player),
-      'false alarm': isExact ? alarms.map(describe) : [],
+      'wrong events': isExact ? outside(unavoidable, differing) : [],
+      'false alarm': isExact ? alarms.filter((gap) => !mayDoubt(player, gap)).map(describe) : [],
       'wide gap': isPromisedNarrow(player) ? wide.map(describe) : [],
     };
     const [failure = null, details = []] = Object.entries(findings).find(([, found]) => found.length > 0) ?? [];

@@ -100,6 +100,25 @@ describe('with repair off', () => {
       expect(failureOf({ did, reported: [gap(null)] })).toBe('false alarm');
   });
 
+  test('a gap is not enough for an operation that only moves or adds rows', () => {
+    for (const did of ['decompress_chunk', 'direct-compress-insert', 'attach-partition'])
+      expect(failureOf({ did, rows: [row(1)], reported: [gap(days(1, 2))] })).toBe('wrong events');
+  });
+
+  test('a move may be doubted as owner, but not under routine work and not with wrong events', () => {
+    const doubted = (level, did, rows) =>
+      failureOf({
+        did,
+        rows,
+        reported: [gap(days(1, 2), { kind: 'ambiguous_move' })],
+        sequence: { level, table: { kind: 'hypertable' } },
+      });
+    expect(doubted('owner', 'decompress_chunk')).toBeNull();
+    expect(doubted('owner', 'decompress_chunk', [row(1)])).toBe('wrong events');
+    expect(doubted('owner', 'compression-policy')).toBe('false alarm');
+    expect(doubted('setup', 'decompress_chunk')).toBe('false alarm');
+  });
+
   test('a gap on the whole table covers every row', () => {
     expect(failureOf({ did: 'rewrite-column', rows: [row(1), row(9)], reported: [gap(null)] })).toBeNull();
   });

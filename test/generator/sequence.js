@@ -1,5 +1,5 @@
 import { seeded } from '../chaos/random.js';
-import { OPERATIONS } from './operations/index.js';
+import { OPERATIONS, ROUTINE } from './operations/index.js';
 import { HYPERTABLES } from './operations/operation.js';
 
 /**
@@ -11,6 +11,9 @@ const FIRST_PHASES = [0, 0, 1, 1, 2, 2, 2, 3, 4, 4, 5, 5, 6];
 
 /** A prime above the number of operations, so that a few consecutive seeds feature operations of all groups. */
 const STRIDE = 1009;
+
+/** On the full edition, one seed in so many has only routine work. */
+const ROUTINE_EVERY = 9;
 
 const KINDS = { hypertable: 12, space: 3, partitioned: 3, plain: 2 };
 const KEYS = { primary: 8, none: 4, full: 6, 'primary-full': 1, index: 1 };
@@ -119,13 +122,16 @@ function drawTheme(random, featured, table) {
  */
 export function generate(seed, options) {
   const random = seeded(seed, 'sequence');
-  const { isFull, only } = options;
-  const available = [...OPERATIONS.values()].filter((one) => (isFull || !one.full) && isChosen(one, options));
+  const { isFull } = options;
+  const only = options.only ?? (isFull && seed % ROUTINE_EVERY === 0 ? ROUTINE : undefined);
+  const available = [...OPERATIONS.values()].filter(
+    (one) => (isFull || !one.full) && isChosen(one, { ...options, only }),
+  );
   if (available.length === 0)
     throw new Error('No operation is left. Choose others with --only and --without, or use the full edition.');
   // Consecutive seeds feature each operation in turn, so that a long run tries the rare ones too.
   const featured = available[(seed * STRIDE) % available.length];
-  const table = drawTable(random, featured, isFull);
+  const table = drawTable(random, only === ROUTINE ? OPERATIONS.get('compression-policy') : featured, isFull);
   const choices = candidates(available, table, only ? {} : drawTheme(random, featured, table));
   const length = random.between(5, 12);
   const featuredAt = random.between(0, 3);

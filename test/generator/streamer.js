@@ -1,4 +1,3 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { GiveUp, uniqueName } from '../rig/index.js';
 import { applySetup, command, startHypertail } from '../support/program.js';
 
@@ -8,21 +7,16 @@ const POLL = { intervalMs: 150, timeoutMs: 60_000 };
 /** Nothing cuts the streamer's connections, so it is failing on the same change again and again. */
 const MOST_RECONNECTS = 3;
 
-/** The first release does not say how far it has looked. It polls each second, and waits 2 s to publish a new table. */
-const FIRST_RELEASE_SETTLES_MS = 3500;
-
 /** The Hypertail of one batch, through all its stops and kills. */
 export class Streamer {
   #database;
   #config;
-  #program;
   #processes = [];
   /** How many events the running process had sent when it last caught up. */
   #settled = 0;
 
-  constructor(database, { connection, repair, program }) {
+  constructor(database, { connection, repair }) {
     this.#database = database;
-    this.#program = program;
     const selection = { includes: ['s*.*'] };
     this.#config = {
       postgresql: {
@@ -53,15 +47,17 @@ export class Streamer {
   get complaints() {
     const entries = this.log
       .split(/^\[\d{4}.*?\] /m)
-      .filter((entry) => /^\[(WARN|ERROR|FATAL)\]|^\w*Error/m.test(entry) && !entry.startsWith('[WARN] [SystemCatalog]'));
+      .filter(
+        (entry) => /^\[(WARN|ERROR|FATAL)\]|^\w*Error/m.test(entry) && !entry.startsWith('[WARN] [SystemCatalog]'),
+      );
     return [...new Set(entries.map((entry) => entry.replace(/\s+/g, ' ').slice(0, 600)))].slice(-4);
   }
 
-  setUp = () => applySetup(this.#config, { program: this.#program });
+  setUp = () => applySetup(this.#config);
 
   async start() {
     this.#settled = 0;
-    this.#processes.push(await startHypertail(this.#config, { program: this.#program }));
+    this.#processes.push(await startHypertail(this.#config));
     await this.#process.ready(POLL);
   }
 
@@ -88,21 +84,30 @@ export class Streamer {
     const lsn = await this.#sync();
     const isAudited = async () => {
       const { slot } = await this.status();
-      if (!('auditedLsn' in slot)) return sleep(FIRST_RELEASE_SETTLES_MS, true);
       return (await this.#database.rows('SELECT $1::pg_lsn >= $2::pg_lsn AS passed', [slot.auditedLsn, lsn]))[0].passed;
     };
     await this.#process.until(isAudited, { ...POLL, what: 'the audit to pass the last commit' });
-    const owesNothing = async () => Object.values(await this.#owed()).every((count) => count === 0);
-    await this.#process.until(owesNothing, { ...POLL, intervalMs: 500, what: 'the copies and repairs to end' });
+    const owesNothing = async () => Object.values((await this.status()).owed).every((count) => count === 0);
+    await this.#process.until(owesNothing, { ...POLL, what: 'the copies and repairs to end' });
     await this.#sync();
     this.#settled = this.#process.lines.length;
   }
 
-  async #owed() {
-    const { owed } = await this.status();
-    return (
-      owed ?? JSON.parse((await command(this.#config, ['status', '--json'], { program: this.#program })).stdout).owed
-    );
+  /** The standing limits, and the gaps as they are stored. One that only the process knows would not last. */
+  async reported() {
+    const limits = (await this.status()).gaps.filter(({ id }) => !id);
+    return [...limits, ...JSON.parse(await this.#command('status', '--json')).gaps];
+  }
+
+  async repair() {
+    await this.#command('repair');
+    await this.catchUp();
+  }
+
+  async #command(...args) {
+    const { code, stdout, stderr } = await command(this.#config, args);
+    if (code !== 0) throw new Error(`hypertail ${args[0]} ended with ${code}: ${stderr}`);
+    return stdout;
   }
 
   async #sync() {
