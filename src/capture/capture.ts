@@ -1,11 +1,12 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { CachedTable, CatalogDiff } from '../catalog/cache.ts';
+import type { LiveTable } from '../catalog/inventory.ts';
 import type { Server } from '../catalog/server.ts';
 import { Shapes } from '../catalog/shapes.ts';
 import type { ChangeOutput } from '../change/output.ts';
 import type { Table } from '../change/table.ts';
 import type { Config } from '../config/schema.ts';
-import type { Selection } from '../config/selection.ts';
+import { hidesColumn, type Selection } from '../config/selection.ts';
 import { HypertailError } from '../errors.ts';
 import type { Logger } from '../logger.ts';
 import type { OwedCopies, SnapshotProgress } from '../ops/status.ts';
@@ -236,7 +237,8 @@ export class Capture {
   async #planRepairs(): Promise<void> {
     const { config, selection, store } = this.#options;
     const { selected, state } = this.#poller.view;
-    const facts = { selected, selection, unasked: config.postgresql.snapshot.repair };
+    const hidesTime = (table: LiveTable) => hidesColumn(config, table, table.hypertable?.dimensions[0] ?? '');
+    const facts = { selected, selection, unasked: config.postgresql.snapshot.repair, hidesTime };
     const known = streamOf(state, store.slot);
     if (!known || !planRepairs(known, facts)) return;
     await store.updateStream((stream) => planRepairs(stream, facts) ?? {});

@@ -36,3 +36,11 @@ const withSchema = (table: string) => (table.replace(/"[^"]*"/g, '').includes('.
 /** The `events` switches that apply to a kind of table. */
 export const switchesFor = (config: Config, kind: TableKind) =>
   kind === 'table' ? config.postgresql.events : config.timescaledb.events;
+
+/** Whether a rule excludes, masks or hashes this column. */
+export const hidesColumn = ({ sink }: Config, table: QualifiedName, column: string): boolean =>
+  Object.entries(sink.rules).some(
+    ([name, { tables, exclude, mask, hash }]) =>
+      [...exclude, ...mask, ...hash].includes(column) &&
+      new TableSelector(tables, `sink.rules.${name}.tables`).matches(table),
+  );

@@ -42,7 +42,14 @@ const copyTask = z.object({
    * `isReplaced`: consumers may hold the rows of another table under this name.
    */
   resync: z
-    .object({ name: storedName, kind: storedKind, gaps: z.array(z.string()), isReplaced: z.boolean() })
+    .object({
+      name: storedName,
+      kind: storedKind,
+      gaps: z.array(z.string()),
+      isReplaced: z.boolean(),
+      /** The whole table is one piece, because consumers do not see its time column and so cannot apply a range. */
+      isUndivided: z.boolean().default(false),
+    })
     .optional(),
   /** Only the rows that this partition had when this command of this transaction attached it. */
   attached: z.object({ oid: z.int(), xid: z.int(), command: z.int(), isNew: z.boolean() }).optional(),

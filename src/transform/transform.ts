@@ -57,8 +57,8 @@ export class Transform {
       const after = change.after && this.#copier.copy(change.after, kept);
       return { op, id, lsn, transaction, table, before, beforeIsKey, after, snapshot, chunk };
     }
-    // A range would reveal the values of its column. A resync without a range voids the whole table, so whoever
-    // repairs a table whose time column is hidden must copy all of it.
+    // A range would reveal the values of its column. A resync without a range voids the whole table, which is why
+    // `planRepairs` has such a table copied whole, in one piece.
     if ('range' in change && change.range && rules.hidden?.has(change.range.column)) {
       return { ...change, table, range: null };
     }

@@ -84,3 +84,17 @@ test('a repair under writes sends each row once, also with events.read off', asy
   expect(s.lines.filter(({ value }) => value.op === 'resync')).toHaveLength(10);
   await s.expectReplay('k');
 });
+
+test('a table whose time column is hidden is repaired whole, after one resync', async () => {
+  const rules = { m: { tables: { includes: ['public.m'] }, hash: ['ts'], salt: 'salt' } };
+  const sql = `${createHypertable('m')} INSERT INTO m ${grid(0, 2, 1)}`;
+  const s = await stage('new', { sql, level: 'converging', config: { sink: { rules } } });
+  await s.start();
+  await s.command(['repair', 'public.m', '--from', '2024-01-02', '--to', '2024-01-03']);
+  await s.audited();
+  await s.sync();
+  expect(s.lines.map(({ value }) => value.resync ?? value.op)).toEqual([
+    { range: null, before: expect.any(String) },
+    ...['r', 'r', 'r'],
+  ]);
+});

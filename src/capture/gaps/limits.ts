@@ -32,7 +32,7 @@ const setting = (server: Server, name: string, value: string) =>
   `ALTER DATABASE ${identifier(server.database)} SET timescaledb.${name} = ${value};`;
 
 /** What keeps a table from being streamed at all. */
-export function obstacle(table: LiveTable, membership: Membership, server: Server): Finding | null {
+function obstacle(table: LiveTable, membership: Membership, server: Server): Finding | null {
   const root = qualified(table.root);
   if (!table.logged)
     return ['unlogged', 'it is unlogged, so its changes are not in the WAL', `ALTER TABLE ${root} SET LOGGED;`];
@@ -158,7 +158,7 @@ function* compressionFindings(table: LiveTable, server: Server): Iterable<Findin
   }
 }
 
-export const asGap = (table: LiveTable, [kind, problem, remedy]: Finding): Gap => ({
+const asGap = (table: LiveTable, [kind, problem, remedy]: Finding): Gap => ({
   kind,
   table: displayName(table),
   problem,

@@ -40,7 +40,8 @@ export function nextPiece(task: CopyTask, table: LiveTable, tableTasks: readonly
   for (const whole of candidates) {
     const all = chunksIn(table, whole);
     const [first] = all;
-    const divides = first && hasTime(table) && all.some(({ span }) => span.start >= first.span.end);
+    const divides =
+      first && hasTime(table) && !task.resync?.isUndivided && all.some(({ span }) => span.start >= first.span.end);
     const range = divides ? { ...whole, end: first.span.end } : whole;
     if (mustWait(range)) continue;
     const alsoCovers = range.resend

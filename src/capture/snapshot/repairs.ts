@@ -17,17 +17,22 @@ export interface RepairFacts {
   selection: Selection;
   /** `postgresql.snapshot.repair`. */
   unasked: boolean;
+  /** Whether events lack the true values of the table's time column. */
+  hidesTime(table: LiveTable): boolean;
 }
 
 /** Null when there is nothing to change. Each table has one repair at a time, and later gaps wait for the next. */
-export function planRepairs({ tasks, gaps }: Work, { selected, selection, unasked }: RepairFacts): Work | null {
+export function planRepairs({ tasks, gaps }: Work, facts: RepairFacts): Work | null {
+  const { selected, selection, unasked } = facts;
   if (gaps.length === 0 && !tasks.some(({ resync }) => resync)) return null;
   const byName = new Map([...selected.values()].map((table) => [nameKey(table), table]));
-  // A repair is planned anew when its name has passed to another table, or to none.
+  const hidesTime = (table: LiveTable | undefined) => table !== undefined && facts.hidesTime(table);
+  // A repair is planned anew when its name has passed to another table or to none, or a new rule hides its ranges.
   const kept = tasks.filter(
     ({ table, resync }) =>
       !resync ||
       ((byName.get(nameKey(resync.name))?.root.oid ?? 0) === table &&
+        (resync.isUndivided || !hidesTime(selected.get(table))) &&
         (table !== 0 || selection.has(resync.kind, resync.name))),
   );
   const busy = new Set(kept.flatMap(({ resync }) => (resync ? [nameKey(resync.name)] : [])));
@@ -38,21 +43,21 @@ export function planRepairs({ tasks, gaps }: Work, { selected, selection, unaske
   for (const gap of due.filter((one) => !moot.includes(one))) {
     byTable.set(nameKey(gap.name), [...(byTable.get(nameKey(gap.name)) ?? []), gap]);
   }
-  const added = [...byTable].map(([key, ofTable]) => repairTask(ofTable, byName.get(key)));
+  const added = [...byTable].map(([key, ofTable]) => repairTask(ofTable, byName.get(key), hidesTime(byName.get(key))));
   if (kept.length === tasks.length && added.length + moot.length === 0) return null;
   return { tasks: [...kept, ...added], gaps: gaps.filter((gap) => !moot.includes(gap)) };
 }
 
-function repairTask(gaps: readonly StoredGap[], table: LiveTable | undefined): CopyTask {
+function repairTask(gaps: readonly StoredGap[], table: LiveTable | undefined, isUndivided: boolean): CopyTask {
   const { name, tableKind } = gaps[0] as StoredGap;
   const isReplaced = gaps.some((gap) => gap.table !== table?.root.oid);
-  const spans = table && hasTime(table) && !isReplaced ? union(gaps.map(spanOfGap)) : [ALL_TIME];
+  const spans = table && hasTime(table) && !isReplaced && !isUndivided ? union(gaps.map(spanOfGap)) : [ALL_TIME];
   return {
     id: `repair-${randomId()}`,
     table: table?.root.oid ?? 0,
     // After a lost slot the rows keep the marks of a snapshot, by which a consumer can tell its end.
     reason: gaps.some(({ kind }) => kind === 'slot_lost') ? 'snapshot' : 'repair',
-    resync: { name, kind: table?.kind ?? tableKind, gaps: gaps.map(({ id }) => id), isReplaced },
+    resync: { name, kind: table?.kind ?? tableKind, gaps: gaps.map(({ id }) => id), isReplaced, isUndivided },
     ranges: spans.map((span) => ({ ...span, resend: true })),
     rowsDone: 0,
     chunksDone: 0,
