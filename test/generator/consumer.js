@@ -22,9 +22,16 @@ const isCopied = (event) => idOf(event).startsWith('copy-');
 const positionOf = (event) => idOf(event).replace('copy-', '').slice(0, 16).toUpperCase();
 const matches = (row, pattern) => Object.entries(pattern).every(([column, value]) => (row[column] ?? null) === value);
 
+/**
+ * After a crash Hypertail cannot know how much of an unfinished copy was sent. For a table with a key it sends the
+ * changes to those rows, and the rows once more. That never concerns a row from before it last caught up.
+ */
+const isCopiedAgain = (event, origin) =>
+  isCopied(event) && origin.kills !== undefined && !(isCopied(origin) && origin.kills === event.kills);
+
 /** What a strict consumer holds under one table name: a multiset of rows. */
 class Replica {
-  /** Each row with the position of the event that brought it. */
+  /** Each row with the position of its last event, and as `origin` the event that first brought it. */
   held = [];
   /** Events that cannot be right: a change to a row that is not held, or a second row under one key. */
   strays = [];
@@ -61,30 +68,35 @@ class Replica {
     const position = positionOf(event);
     const [key, before, after] = [event.key, event.value.before, event.value.after].map((row) => row && normalize(row));
     const old = before ?? key;
+    const isRecovering = Boolean(key) && event.kills > 0;
+    let former;
     if ((op === 'u' || op === 'd') && !(old && this.#isVoid(old, position))) {
       // Unless the identity is FULL, an old row has only its key.
-      const patterns = [before, key].filter(Boolean);
-      const index = patterns
-        .map((pattern) => this.held.findIndex(({ row }) => matches(row, pattern)))
-        .find((at) => at >= 0);
-      if (index === undefined)
+      former = (before && this.#find(before)) || (key && this.#find(key));
+      if (former) this.#remove(former);
+      else if (!isRecovering)
         this.strays.push({ row: old ?? after, position, problem: `"${op}" of a row that is not held` });
-      else this.held.splice(index, 1);
     }
     if (!after || this.#isVoid(after, position)) return;
-    const taken = key ? this.held.findIndex(({ row }) => matches(row, key)) : -1;
-    // The one repeat with a new id that is promised: a copy that a crash cut short starts again, and the key tells.
-    const kill = this.held[taken]?.beforeKill;
-    if (kill && isCopied(event) && event.beforeKill !== kill) this.held.splice(taken, 1);
-    else if (taken >= 0) this.strays.push({ row: after, position, problem: `"${op}" under a key that is held` });
-    this.held.push({ row: after, position, beforeKill: event.beforeKill });
+    const taken = key && this.#find(key);
+    if (taken && isRecovering && isCopiedAgain(event, taken.origin)) this.#remove(taken);
+    else if (taken) this.strays.push({ row: after, position, problem: `"${op}" under a key that is held` });
+    this.held.push({ row: after, position, origin: former?.origin ?? event });
+  }
+
+  #find(pattern) {
+    return this.held.find(({ row }) => matches(row, pattern));
+  }
+
+  #remove(entry) {
+    this.held.splice(this.held.indexOf(entry), 1);
   }
 }
 
 /**
  * Replays events into a replica for each table name, and drops those that come again. A resync either clears its
  * range on arrival or, with `byPosition`, voids events by their positions. Hypertail promises that both work.
- * If Hypertail was killed after an event and before it next caught up, `beforeKill` is a number for that kill.
+ * Where Hypertail was killed between two times of catching up, each event between them has the `kills` so far.
  */
 export function consume(events, { byPosition }) {
   const replicas = new Map();

@@ -7,13 +7,13 @@ const row = (day, val = 0) => ({ ts: at(day), dev: 1, id: 1, val });
 const days = (start, end) => ({ column: 'ts', start: at(start), end: at(end) });
 const hex = (position) => position.toString(16).toUpperCase().padStart(16, '0');
 
-function event(position, op, value, { keyed = false, copied = false, beforeKill } = {}) {
+function event(position, op, value, { keyed = false, copied = false, kills } = {}) {
   const { ts, dev, id } = value.after ?? value.before ?? {};
   return {
     key: keyed ? { ts, dev, id } : null,
     headers: { 'hypertail-id': `${copied ? 'copy-' : ''}${hex(position)}-1` },
     value: { op, source: { schema: 's1', table: 'm' }, ...value },
-    beforeKill,
+    kills,
   };
 }
 
@@ -76,10 +76,15 @@ describe('the multiset', () => {
         events: [insert(1, row(1), { keyed: true, ...first }), insert(2, row(1), { keyed: true, ...second })],
         rows: [row(1)],
       });
-    expect(after({ copied: true, beforeKill: 1 }, { copied: true })).toBeNull();
-    expect(after({ copied: true }, { copied: true })).toBe('divergence');
-    expect(after({ copied: true, beforeKill: 1 }, {})).toBe('divergence');
-    expect(after({ copied: true, beforeKill: 1 }, { copied: true, beforeKill: 1 })).toBe('divergence');
+    expect(after({ copied: true, kills: 0 }, { copied: true, kills: 1 })).toBeNull();
+    expect(after({ kills: 1 }, { copied: true, kills: 1 })).toBeNull();
+    expect(after({ copied: true }, { copied: true, kills: 1 })).toBe('divergence');
+    expect(after({ copied: true, kills: 0 }, { kills: 1 })).toBe('divergence');
+    expect(after({ kills: 0 }, { copied: true, kills: 0 })).toBe('divergence');
+    expect(after({ copied: true, kills: 1 }, { copied: true, kills: 1 })).toBe('divergence');
+    expect(after({ copied: true, kills: 0, keyed: false }, { copied: true, kills: 1, keyed: false })).toBe(
+      'divergence',
+    );
   });
 });
 

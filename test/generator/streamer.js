@@ -12,8 +12,8 @@ export class Streamer {
   #database;
   #config;
   #processes = [];
-  /** How many events the running process had sent when it last caught up. */
-  #settled = 0;
+  /** How many events had been sent when it last caught up, and at each kill since. */
+  #marks = [];
 
   constructor(database, { connection, repair }) {
     this.#database = database;
@@ -56,7 +56,6 @@ export class Streamer {
   setUp = () => applySetup(this.#config);
 
   async start() {
-    this.#settled = 0;
     this.#processes.push(await startHypertail(this.#config));
     await this.#process.ready(POLL);
   }
@@ -68,7 +67,7 @@ export class Streamer {
 
   async kill() {
     await this.close();
-    for (const event of this.#process.lines.slice(this.#settled)) event.beforeKill = this.#processes.length;
+    this.#marks.push(this.events.length);
   }
 
   close = () => this.#process?.kill();
@@ -90,7 +89,10 @@ export class Streamer {
     const owesNothing = async () => Object.values((await this.status()).owed).every((count) => count === 0);
     await this.#process.until(owesNothing, { ...POLL, what: 'the copies and repairs to end' });
     await this.#sync();
-    this.#settled = this.#process.lines.length;
+    const { events } = this;
+    if (this.#marks.length > 1)
+      for (const [kills, from] of this.#marks.entries()) for (const event of events.slice(from)) event.kills = kills;
+    this.#marks = [events.length];
   }
 
   /** The standing limits, and the gaps as they are stored. One that only the process knows would not last. */
