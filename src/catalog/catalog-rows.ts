@@ -42,6 +42,15 @@ function regclass(text: string | null): QualifiedName | null {
   return schema && name ? { schema: bare(schema), name: bare(name) } : null;
 }
 
+/** Far more than a relation can have, and few enough that sums of thousands stay exact. */
+const MOST_ROWS = 2 ** 40;
+
+/**
+ * A number of rows from a catalog, or 0 if it cannot be one. `split_chunk` scales such numbers by a fraction, which for
+ * a chunk without rows is not a number.
+ */
+export const plausibleRows = (rows: number): number => (rows >= 0 && rows <= MOST_ROWS ? Math.round(rows) : 0);
+
 export function readCatalogRow(relation: RelationMessage, row: RowMessage): CatalogEvent | null {
   const tuple = row.after ?? row.before;
   const text = (column: string) => {
@@ -65,7 +74,7 @@ export function readCatalogRow(relation: RelationMessage, row: RowMessage): Cata
       about: 'record',
       op: row.tag,
       chunk: number('chunk_id') ?? 0,
-      rows: number('numrows_pre_compression') ?? 0,
+      rows: plausibleRows(number('numrows_pre_compression') ?? 0),
     };
   }
   // Before 2.26 a chunk under a continuous aggregate keeps its row, marked as dropped.

@@ -4,7 +4,7 @@ import { Tuple } from '../change/tuple.ts';
 import type { WireColumn } from '../postgres/pgoutput.ts';
 import { identifier, literal, one, type Queryable, qualified, rows } from '../postgres/sql.ts';
 import { Visibility } from '../postgres/visibility.ts';
-import { BATCH_COUNT_COLUMN } from './catalog-rows.ts';
+import { BATCH_COUNT_COLUMN, plausibleRows } from './catalog-rows.ts';
 import type { LiveChunk, Relation } from './inventory.ts';
 import { CATALOG_SCHEMA, hasColumn, type Server, timescaleFrom, writesMarkers } from './server.ts';
 
@@ -43,7 +43,7 @@ const STATE_TABLES = `${CATALOG_SCHEMA}.chunk k LEFT JOIN ${CATALOG_SCHEMA}.comp
 export async function chunkStates(db: Queryable, chunks: readonly number[]): Promise<Map<number, ChunkState>> {
   const sql = `SELECT k.id, ${STATE_COLUMNS} FROM ${STATE_TABLES} WHERE k.id = ANY ($1)`;
   const found = await rows<ChunkState & { id: number }>(db, sql, [chunks]);
-  return new Map(found.map(({ id, ...state }) => [id, state]));
+  return new Map(found.map(({ id, ...state }) => [id, { ...state, recorded: plausibleRows(state.recorded) }]));
 }
 
 /** What a chunk's uncompressed rows tell of its past. A recompression takes all of them. */
@@ -85,7 +85,9 @@ export async function readBatches(db: Queryable, chunk: LiveChunk, withLoose: bo
     FROM ${STATE_TABLES} WHERE k.id = $1 AND ${storage ? `to_regclass(${literal(storage)}) = $2` : 'k.status & 1 = 0'}`,
     [chunk.id, chunk.compressed?.oid ?? 0],
   );
-  return found ? { ...found, visibility: new Visibility(found.snapshot) } : null;
+  return found
+    ? { ...found, recorded: plausibleRows(found.recorded), visibility: new Visibility(found.snapshot) }
+    : null;
 }
 
 /** The rows in the batches of each of these relations, in their order. */

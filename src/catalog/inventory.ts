@@ -2,6 +2,7 @@
 
 import type { QualifiedName, TableKind } from '../change/table.ts';
 import { one, type Queryable, rows } from '../postgres/sql.ts';
+import { plausibleRows } from './catalog-rows.ts';
 import { CATALOG_SCHEMA, hasColumn, type Server } from './server.ts';
 import { type Span, TIME_TYPES, type TimeType } from './time.ts';
 
@@ -207,7 +208,7 @@ export async function loadChunks(
     hypertable: row.hypertable,
     status: row.status,
     span: { start: BigInt(row.start), end: BigInt(row.end) },
-    estimatedRows: row.rows,
+    estimatedRows: plausibleRows(row.rows),
     compressed: row.compressed,
     madeBy: row.madeBy,
     slicedBy: row.slicedBy,
@@ -223,7 +224,9 @@ export interface InventoryScope {
 /** Every hypertable and aggregate, and the plain tables if asked for. Run it in one snapshot. */
 export async function loadTables(db: Queryable, server: Server, scope: InventoryScope): Promise<LiveTable[]> {
   const load = async (sql: string, values?: unknown[]) =>
-    (await rows<Omit<LiveTable, 'chunks'>>(db, sql, values)).map((table): LiveTable => ({ ...table, chunks: [] }));
+    (await rows<Omit<LiveTable, 'chunks'>>(db, sql, values)).map(
+      (table): LiveTable => ({ ...table, estimatedRows: plausibleRows(table.estimatedRows), chunks: [] }),
+    );
   const hypertables = server.timescale ? await load(hypertablesSql(server)) : [];
   const wanted = hypertables.filter((table) => scope.chunksOf(table));
   if (wanted.length > 0) {
