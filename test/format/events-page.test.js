@@ -1,19 +1,10 @@
 import { expect, test } from 'vitest';
 import { hasPostgres } from '../rig/index.js';
 import { testDatabase } from '../support/index.js';
-import { differences } from './support/compare.js';
-import { blocksOf, readPage, runPage } from './support/events-page.js';
+import { blocksOf, readPage, runPage, shows } from './support/events-page.js';
 import { PATIENCE_MS } from './support/streams.js';
 
-/** Clocks, positions, transaction ids and names that differ from run to run. Only their types are compared. */
-const VOLATILE = /(^|\.)(ts_[mun]s|id|hypertail-id|runId|source\.(version|name|db|sequence|txId|lsn))$/;
 const COMPRESSION = /compress|"tsdb_op": "[cd]"/;
-
-/** The page leaves members out. */
-const shows = (example, event) =>
-  differences(example, event).every(
-    ({ path, ours, theirs }) => ours === undefined || (VOLATILE.test(path) && typeof ours === typeof theirs),
-  );
 
 async function expectExamples(edition, { skips, checks, atLeast }) {
   const page = readPage();
@@ -23,7 +14,8 @@ async function expectExamples(edition, { skips, checks, atLeast }) {
     .map((line) => JSON.parse(line));
   const examples = blocksOf(page, 'json')
     .flatMap((block) => block.split(/^(?=\{)/m))
-    .filter(checks);
+    // Resyncs have a test of their own, with the page's consumer.
+    .filter((text) => checks(text) && !text.includes('resync'));
   expect(examples.filter((text) => !events.some((event) => shows(JSON.parse(text), event)))).toEqual([]);
   expect(examples.length).toBeGreaterThanOrEqual(atLeast);
 }

@@ -1,4 +1,5 @@
 import { readFileSync } from 'node:fs';
+import { differences } from './compare.js';
 import { CREATE_THE_END, linesUntilTheEnd, stream, writeTheEnd } from './streams.js';
 
 const SINKS = {
@@ -12,6 +13,15 @@ export const readPage = () => readFileSync(new URL('../../../docs/events.md', im
 
 export const blocksOf = (page, language) =>
   [...page.matchAll(/^```(\w+)\n(.*?)^```/gms)].filter(([, name]) => name === language).map(([, , body]) => body);
+
+/** Clocks, positions, transaction ids and names that differ from run to run. Only their types are compared. */
+const VOLATILE = /(^|\.)(ts_[mun]s|id|hypertail-id|runId|resync\.before|source\.(version|name|db|sequence|txId|lsn))$/;
+
+/** The page leaves members out. */
+export const shows = (example, event) =>
+  differences(example, event).every(
+    ({ path, ours, theirs }) => ours === undefined || (VOLATILE.test(path) && typeof ours === typeof theirs),
+  );
 
 /** Runs the SQL of docs/events.md, but for the statements that `skips` names, and gives the lines of each sink. */
 export async function runPage(page, database, skips) {
