@@ -112,3 +112,22 @@ test.each([
   expect((await service.ask(EVER)).results).toEqual([]);
   expect(await service.status()).toMatchObject({ unreadable_events: 0 });
 });
+
+test('a repair removes the spans whose deletes were missed, and keeps those outside its range', async () => {
+  const options = { edition: 'new', type: 'kafka', format: 'debezium', schema: defaultColumns() };
+  const { source, config, startService, write } = await openPipeline(options);
+  config.timescaledb.events.delete = false;
+  await applySetup(config);
+  const [streamer, service] = await Promise.all([hypertail(config), startService()]);
+  await streamer.ready();
+  const nextDay = spanAt(4, null, [DAY / 1000, DAY / 1000 + 5]);
+  await write(inserts([spanAt(1, null, [0, 100]), spanAt(2, 1, [10, 30]), spanAt(3, 1, [50, 90]), nextDay]));
+  await source.query('DELETE FROM spans WHERE span_id IN (3, 4)');
+  const waits = async () => (await service.ask(EVER)).results.map(({ key, wait_ms }) => `${key}: ${wait_ms}`).join();
+  await service.until(async () => (await waits()) === 'service 1: 60,service 3: 0,service 2: 0,service 4: 0');
+
+  const repair = ['repair', 'public.spans', '--from', '2025-03-10', '--to', '2025-03-11'];
+  expect(await command(config, repair)).toMatchObject({ code: 0 });
+  await service.until(async () => (await waits()) === 'service 1: 20,service 2: 0,service 4: 0');
+  expect(await service.status()).toMatchObject({ unreadable_events: 0 });
+});
