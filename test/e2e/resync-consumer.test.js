@@ -3,7 +3,7 @@ import kafkajs from 'kafkajs';
 import { expect, onTestFinished, test } from 'vitest';
 import { seeded } from '../chaos/random.js';
 import { blocksOf, readPage, shows } from '../format/support/events-page.js';
-import { kafka } from '../rig/index.js';
+import { kafka, waitFor } from '../rig/index.js';
 import { uniqueName } from '../support/index.js';
 import { stage } from './support/stage.js';
 
@@ -28,6 +28,7 @@ async function follow(brokers, topics) {
     await admin.deleteTopics({ topics }).finally(() => admin.disconnect());
   }, 60_000);
   await admin.createTopics({ waitForLeaders: false, topics: topics.map((topic) => ({ topic, numPartitions: 4 })) });
+  for (const topic of topics) await waitFor(() => admin.fetchTopicOffsets(topic));
   const partitions = new Map();
   await consumer.subscribe({ topics, fromBeginning: true });
   await consumer.run({
@@ -62,7 +63,11 @@ test('the documented consumer equals the tables after a repair, in any order of 
   const sink = { type: 'kafka', tombstone: true, kafka: { brokers } };
   const config = { topic: { prefix }, sink, postgresql: { events: { message: false } } };
   const s = await stage('new', { sql: SQL, config });
-  const both = (...statements) => s.run(...TABLES.flatMap((table) => statements.map((each) => each(table))));
+  // Only a session that begins after `setup` publishes its new chunks.
+  const writer = await s.database.connect();
+  const both = async (...statements) => {
+    for (const table of TABLES) for (const statement of statements) await writer.query(statement(table));
+  };
   const rebuilt = (table, messages) => {
     const { take, rows } = replica('public', table);
     messages.forEach(take);
@@ -100,16 +105,34 @@ test('the documented consumer equals the tables after a repair, in any order of 
   expect(await s.command(['repair', 'public.keyless'])).toMatchObject({ code: 0 });
   await write(1);
   const resyncs = () => all().filter(({ topic }) => topic.endsWith('.resync'));
-  await s.streamer.until(() => resyncs().length === 3);
+  // The whole table has a resync for each of its two chunks.
+  await s.streamer.until(() => resyncs().length === 4);
   await write(2);
   for (const table of TABLES) await caughtUp(table);
 
+  expect([...partitions.keys()].filter((name) => name.includes('metrics'))).toHaveLength(4);
+  // Hypertail puts events without a key in one partition. A tool that mirrors the topic may spread them.
+  const lanes = [...partitions.values()].flatMap((messages) =>
+    messages[0].key ? [messages] : messages.map((one) => [one]),
+  );
   for (const table of TABLES) {
-    expect([...partitions.keys()].filter((name) => name.includes(table)).length).toBeGreaterThan(1);
     const expected = await source(table);
-    for (const messages of orders([...partitions.values()])) expect(rebuilt(table, messages)).toEqual(expected);
+    for (const messages of orders(lanes)) expect(rebuilt(table, messages)).toEqual(expected);
   }
   const example = JSON.parse(blocksOf(page, 'json').find((block) => block.includes('resync')));
   const events = resyncs().map(({ key, value }) => ({ ...example, key: JSON.parse(key), value: JSON.parse(value) }));
   expect(events.filter((event) => shows(example, event))).toHaveLength(1);
+});
+
+test('a table whose time column is hidden is repaired whole, under one resync without a range', async () => {
+  const rules = { times: { tables: { includes: ['public.keyless'] }, mask: ['time'] } };
+  const s = await stage('new', { sql: `${SQL}; ${fill('keyless', 1, 1)}`, config: { sink: { rules } } });
+  await s.start();
+  expect(await s.command(['repair', 'public.keyless', ...FIRST_DAY])).toMatchObject({ code: 0 });
+  await s.streamer.until(() => s.lines.length === 5);
+  await s.settle('keyless');
+  expect(s.lines.map(({ value }) => value.after?.time ?? value.resync.range)).toEqual([
+    null,
+    ...Array(4).fill('********'),
+  ]);
 });
