@@ -99,7 +99,7 @@ test('a resync is read for its own table only, and one that cannot be applied is
   }
   expect((await read('other', null)).edits).toEqual([]);
   expect((await read('spans', { ...THE_DAY, column: 'stored_at' })).edits).toMatchObject([
-    { op: 'reject', reason: expect.stringContaining('on the whole table') },
+    { op: 'reject', reason: expect.stringContaining('deleted spans may remain') },
   ]);
 });
 

@@ -27,7 +27,7 @@ export function readResync(resync: unknown, table: SourceTable, { columns, timeu
   }
   if (table !== 'span' || !isRow(range) || range.column !== columns.start_time) {
     throw new UnreadableEvent(
-      `it repairs a range of another column than ${columns.start_time}; run \`hypertail repair\` on the whole table`,
+      `it repairs a range of another column than ${columns.start_time}, so deleted spans may remain in the results`,
     );
   }
   const [start_us, end_us] = [boundUs(range.start, 0, timeunit), boundUs(range.end, Number(LAST_US), timeunit)];
