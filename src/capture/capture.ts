@@ -3,6 +3,7 @@ import type { CachedTable, CatalogDiff } from '../catalog/cache.ts';
 import type { LiveTable } from '../catalog/inventory.ts';
 import type { Server } from '../catalog/server.ts';
 import { Shapes } from '../catalog/shapes.ts';
+import { LATEST } from '../catalog/time.ts';
 import type { ChangeOutput } from '../change/output.ts';
 import type { Table } from '../change/table.ts';
 import type { Config } from '../config/schema.ts';
@@ -21,8 +22,11 @@ import type { StateStore } from '../state/store.ts';
 import { type PolledEvent, restoreCache, type StoredCatalog, storeCache } from '../state/stored-catalog.ts';
 import { WakeableTimer } from '../waiting.ts';
 import { applySelection, type Snapshots } from './apply-selection.ts';
+import { createTableAudit } from './audit-tables.ts';
 import { BatchAuditor } from './batches/auditor.ts';
 import { BatchCounts } from './batches/counts.ts';
+import type { TableAudit } from './gaps/audit.ts';
+import type { NamedTable } from './gaps/compare.ts';
 import { gapsOf, setupWarnings } from './gaps/limits.ts';
 import { GapRegistry } from './gaps/registry.ts';
 import type { PublicationNames } from './publications/names.ts';
@@ -68,6 +72,7 @@ export class Capture {
   readonly merger: SnapshotMerger;
   readonly gaps: GapRegistry;
   readonly saver: StateSaver;
+  readonly #audit: TableAudit;
   readonly #batchAuditor: BatchAuditor;
   progress: readonly SnapshotProgress[] = [];
   readonly #options: CaptureOptions;
@@ -83,6 +88,7 @@ export class Capture {
   #limitsOf: CatalogView | null = null;
   #savedRevision = '';
   #blockedPolls = 0;
+  #tablesAuditedAt = 0n;
 
   /** `stored` is the catalog cache of the last run, which knows the chunks that have been dropped since. */
   constructor(options: CaptureOptions, stored: StoredCatalog | undefined) {
@@ -93,13 +99,16 @@ export class Capture {
     restoreCache(poller.cache, stored?.sources ?? []);
     const polledEvents = new PolledEvents(stored?.observations ?? []);
     const gaps = new GapRegistry({ ...options, poller, log });
-    const listener = new LateRelations({ ...options, poller, gaps, log });
-    const publisher = new Publisher({ ...options, poller, listener, log });
     const shapes = new Shapes(database, server);
     const queue = new CopyQueue(config);
     const merger = new SnapshotMerger(queue, from);
+    const streamPosition = () => merger.position;
+    const audit = createTableAudit({ ...options, poller, gaps, queue, streamPosition }, stored?.audit ?? null);
+    const listener = new LateRelations({ ...options, poller, gaps, audit, log });
+    const publisher = new Publisher({ ...options, poller, listener, log });
+    this.#audit = audit;
     this.#counts = new BatchCounts(stored?.batches, from);
-    const shared = { ...options, poller, shapes, merger, gaps, counts: this.#counts };
+    const shared = { ...options, poller, shapes, merger, gaps, audit, counts: this.#counts };
     this.saver = new StateSaver({ ...options, queue, saveCatalog: () => this.#saveCatalog() });
     this.#batchAuditor = new BatchAuditor({
       ...shared,
@@ -134,7 +143,8 @@ export class Capture {
 
   /** Every doubt about the changes before this position has been settled, or recorded as a gap. */
   get auditedPosition(): bigint {
-    return this.#batchAuditor.position;
+    const positions = [this.#batchAuditor.position, this.#tablesAuditedAt, this.merger.position];
+    return positions.reduce((a, b) => (a < b ? a : b));
   }
 
   get isCopying(): boolean {
@@ -157,8 +167,11 @@ export class Capture {
   ) {
     const { database, store, stream } = this.#options;
     const [poller, publisher] = [this.#poller, this.#publisher];
+    // What happened before a snapshot of everything does not matter, and what happened without a slot is unknown.
+    const startsAfresh = stream.origin !== null && (stream.origin !== 'fresh' || snapshots !== 'none');
+    const formerTables = startsAfresh ? this.#audit.reset() : [];
     await poller.refresh();
-    if (stream.origin === 'lost') this.#recordLoss();
+    if (stream.origin === 'lost') this.#recordLoss(formerTables);
     // An offset with the new run's id is stored before anything moves the slot, so that a crash finds one.
     await this.saver.save();
     // A chunk that went into the pool while the stream did not name it is late. That shows only until the pool counts.
@@ -195,6 +208,7 @@ export class Capture {
   async poll(): Promise<void> {
     const poller = this.#poller;
     const streamed = this.merger.position;
+    const polled = poller.position;
     await this.#publisher.publish();
     this.#blockedPolls = this.#publisher.isBlocked ? this.#blockedPolls + 1 : 0;
     // A stream names its publications when it starts. A temporary slot would not outlast a new start.
@@ -204,6 +218,11 @@ export class Capture {
     }
     await this.#batchAuditor.poll(streamed);
     if (poller.visibility) this.merger.unseenBy(poller.visibility);
+    await this.#audit.settle();
+    // The mark makes the stream reach what the audit waits for.
+    if (!this.#audit.isSettled) await markPosition(this.#options.database);
+    else if (!this.#publisher.isBehind && !this.#polledEvents.hasDue(LATEST)) this.#tablesAuditedAt = polled;
+    await this.#publisher.restoreOptions(this.#audit.altered);
     await this.gaps.save();
     await this.#planRepairs();
     this.#measure();
@@ -225,11 +244,16 @@ export class Capture {
   }
 
   /** What happened while there was no slot is unknown for every table. */
-  #recordLoss(): void {
+  #recordLoss(formerTables: readonly NamedTable[]): void {
     const { config, from } = this.#options;
     const problem = 'the slot was lost, and with it the changes that had not been read';
-    for (const { root, schema, name } of this.#poller.view.selected.values()) {
-      const doubt = { table: root.oid, name: { schema, name }, kind: 'slot_lost', span: null, position: from, problem };
+    const tables = [...this.#poller.view.selected.values()].map((table) => ({
+      oid: table.root.oid,
+      name: table,
+      kind: table.kind,
+    }));
+    for (const { oid, name, kind: tableKind } of [...tables, ...formerTables]) {
+      const doubt = { table: oid, name, tableKind, kind: 'slot_lost', span: null, position: from, problem };
       this.gaps.record(doubt, config.postgresql.replicationslot.onloss === 'snapshot');
     }
   }
@@ -257,6 +281,7 @@ export class Capture {
   #catalogChanged(view: CatalogView, diff: CatalogDiff, at: bigint): void {
     const { config, database, store } = this.#options;
     this.#queue.sync(streamOf(view.state, store.slot)?.tasks ?? [], view.selected);
+    this.#audit.compare();
     this.#batchAuditor.copying(this.#queue.unfinished);
     if (this.#queue.open.length > 0) this.copier.wake();
     const ahead = (this.processor.transaction?.commitLsn ?? this.merger.position) + 1n;
@@ -269,16 +294,23 @@ export class Capture {
   async #saveCatalog(): Promise<void> {
     // The gaps come first, because the catalog that is stored next no longer shows what caused them.
     const [batches, batchesRevision] = [this.#counts.stored, this.#counts.revision];
+    await this.#audit.settle();
+    const [audit, auditRevision] = [this.#audit.stored, this.#audit.revision];
     await this.gaps.save();
     const { config, server, store, stream } = this.#options;
     const { cache, view } = this.#poller;
-    const revision = `${cache.revision} ${this.#polledEvents.revision} ${batchesRevision}`;
-    if (revision === this.#savedRevision || stream.temporary || !server.timescale) return;
+    const revision = `${cache.revision} ${this.#polledEvents.revision} ${batchesRevision} ${auditRevision}`;
+    if (revision === this.#savedRevision || stream.temporary) return;
     // Spans and statuses are needed for the range of a dropped chunk, and to tell by polling what happened meanwhile.
     const polls = server.fullEdition && !(view.membership.catalogStreamed && view.membership.trigger);
     const inDetail = ({ oid, goneAt }: CachedTable) =>
       (polls || config.timescaledb.events.retention) && (view.selected.has(oid) || goneAt !== null);
-    await store.saveCatalog({ sources: storeCache(cache, inDetail), observations: this.#polledEvents.all, batches });
+    await store.saveCatalog({
+      sources: storeCache(cache, inDetail),
+      observations: this.#polledEvents.all,
+      batches,
+      audit,
+    });
     this.#savedRevision = revision;
   }
 }

@@ -1,10 +1,10 @@
-/** Reads the tables and chunks that exist now, from either layout of TimescaleDB's catalog. */
-
 import type { QualifiedName, TableKind } from '../change/table.ts';
 import { one, type Queryable, rows } from '../postgres/sql.ts';
 import { plausibleRows } from './catalog-rows.ts';
 import { CATALOG_SCHEMA, hasColumn, type Server } from './server.ts';
 import { type Span, TIME_TYPES, type TimeType } from './time.ts';
+
+/** Reads the tables and chunks that exist now, from either layout of TimescaleDB's catalog. */
 
 /** With `none`, publishing a relation's updates and deletes would make them fail. */
 export type Identity = 'key' | 'full' | 'none';
@@ -26,6 +26,8 @@ export interface LiveChunk extends Relation {
   /** The transactions that made it, that last changed its span, and that last changed its status. */
   madeBy: number;
   slicedBy: number;
+  /** It was a table of its own before, and may have had rows then. */
+  isAttached: boolean;
   changedBy: number;
 }
 
@@ -89,14 +91,14 @@ export const identitySql = (c: string): string => `CASE
       ${c}.relreplident WHEN 'd' THEN indisprimary WHEN 'i' THEN indisreplident END AND ${KEY_IS_STREAMED_SQL}) THEN 'key'
     ELSE 'none' END`;
 
-const PARTITIONS = `
+const PARTITIONS_SQL = `
   WITH RECURSIVE tree (oid) AS (SELECT c.oid UNION ALL SELECT inhrelid FROM pg_inherits, tree WHERE inhparent = tree.oid)
   SELECT oid FROM tree`;
 
 /** The same for a table `c` that may be partitioned. A later partition inherits a primary key, but not FULL. */
 const TABLE_IDENTITY_SQL = `CASE WHEN c.relkind = 'p' AND (
       NOT EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indisprimary)
-      OR EXISTS (SELECT FROM pg_class p WHERE p.oid IN (${PARTITIONS}) AND ${identitySql('p')} = 'none'))
+      OR EXISTS (SELECT FROM pg_class p WHERE p.oid IN (${PARTITIONS_SQL}) AND ${identitySql('p')} = 'none'))
     THEN 'none' ELSE ${identitySql('c')} END`;
 
 const relationSql = (c: string, identity = identitySql(c), also = '') => `json_build_object('oid', ${c}.oid::int8,
@@ -118,7 +120,7 @@ const tableColumns = (rowSecurity: string) => `
   coalesce((SELECT CASE WHEN NOT indimmediate THEN 'deferrable' WHEN ${KEY_IS_STREAMED_SQL} THEN 'usable' ELSE 'generated' END
     FROM pg_index WHERE indrelid = c.oid AND indisprimary), 'none') AS "primaryKey",
   EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indisreplident) AS "hasIdentityIndex",
-  CASE WHEN c.relkind = 'p' THEN ARRAY(${PARTITIONS}) END AS partitions`;
+  CASE WHEN c.relkind = 'p' THEN ARRAY(${PARTITIONS_SQL}) END AS partitions`;
 
 const joinByName = (alias: string, schema: string, name: string) =>
   `JOIN pg_namespace ${alias}n ON ${alias}n.nspname = ${schema}
@@ -178,6 +180,7 @@ function chunksSql(server: Server): string {
     SELECT k.id, k.hypertable_id AS hypertable, k.status, s.range_start AS start, s.range_end AS end,
       ${relationSql('c')} AS relation, s.xmin::text::float8 AS "slicedBy", k.xmin::text::float8 AS "changedBy",
       (SELECT xmin::text::float8 FROM pg_inherits WHERE inhrelid = c.oid LIMIT 1) AS "madeBy",
+      EXISTS (SELECT FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 AND attislocal AND NOT attisdropped) AS "isAttached",
       CASE WHEN k.status <> 0 THEN (SELECT ${relationSql('z')} FROM ${compressed}) END AS compressed,
       coalesce(CASE WHEN k.status <> 0 THEN (${compressedRows}) END, greatest(c.reltuples, 0))::float8 AS rows
     FROM ${CATALOG_SCHEMA}.chunk k ${chunkRelationSql(server)} ${chunkSlicesSql(server)}
@@ -192,6 +195,7 @@ interface ChunkRow
   start: string;
   end: string;
   rows: number;
+  isAttached: boolean;
 }
 
 /** The chunks of the hypertables with these time dimensions, oldest first. */
@@ -212,9 +216,15 @@ export async function loadChunks(
     compressed: row.compressed,
     madeBy: row.madeBy,
     slicedBy: row.slicedBy,
+    isAttached: row.isAttached,
     changedBy: row.changedBy,
   }));
 }
+
+/** A table's `partitions`. */
+export const loadPartitions = async (db: Queryable, table: number): Promise<number[]> =>
+  (await one<{ oids: number[] }>(db, `SELECT ARRAY(${PARTITIONS_SQL}) AS oids FROM (SELECT $1::oid AS oid) c`, [table]))
+    .oids;
 
 export interface InventoryScope {
   plainTables: boolean;

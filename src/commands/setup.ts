@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { applySelection } from '../capture/apply-selection.ts';
+import { createTableAudit } from '../capture/audit-tables.ts';
 import { GapRegistry } from '../capture/gaps/registry.ts';
 import { catalogSql, waitForOlderWriters } from '../capture/publications/create.ts';
 import { CatalogPoller, readView } from '../capture/publications/poller.ts';
@@ -21,6 +22,7 @@ import { readLineage, readSlot } from '../postgres/slot.ts';
 import type { Queryable } from '../postgres/sql.ts';
 import { WAIT_FOR_WRITERS_SQL } from '../postgres/writers.ts';
 import { streamOf } from '../state/schema.ts';
+import { storeCache } from '../state/stored-catalog.ts';
 import { reportTables } from './check.ts';
 import type { CommandContext } from './command.ts';
 
@@ -130,15 +132,20 @@ async function awaitRunningStreams(
 /** Publishes what exists, which the streaming role may not own. A change of patterns is left to the next start. */
 async function publishExisting({ log }: CommandContext, connection: SourceConnection): Promise<void> {
   const stream = streamOf(await connection.store.read(), connection.store.slot);
+  if (!stream || (stream.origin !== 'fresh' && stream.origin !== null)) return;
+  const { store } = connection;
   const poller = new CatalogPoller(connection);
-  const listener = new LateRelations({
-    ...connection,
-    poller,
-    gaps: new GapRegistry({ ...connection, poller, log, warned: new Set() }),
-    log,
-  });
+  const gaps = new GapRegistry({ ...connection, poller, log, warned: new Set() });
+  const stored = await store.readCatalog();
+  // This audit is never settled: it says what has been published before, and what is published now.
+  const auditing = { ...connection, stream, poller, gaps, queue: { of: () => [] }, streamPosition: () => 0n };
+  const audit = createTableAudit(auditing, stored?.audit ?? null);
+  poller.onChange(() => audit.compare());
+  const listener = new LateRelations({ ...connection, poller, gaps, audit, log });
   const publisher = new Publisher({ ...connection, poller, listener, log });
-  const { signal } = new AbortController();
-  if (stream?.origin === 'fresh') await applySelection({ ...connection, poller, publisher, signal }, stream, 'later');
-  else if (stream?.origin === null) await publisher.publish();
+  if (stream.origin === null) return publisher.publish();
+  await applySelection({ ...connection, poller, publisher, signal: new AbortController().signal }, stream, 'later');
+  // The stream begins here, so the first run has to know what the tables were like.
+  if (!stored?.audit)
+    await store.saveCatalog({ sources: storeCache(poller.cache, () => true), observations: [], audit: audit.latest });
 }

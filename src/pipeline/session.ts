@@ -10,6 +10,7 @@ import type { ProgressReporter } from '../ops/progress.ts';
 import type { Replication } from '../postgres/replication.ts';
 import { readSlot, type Slot } from '../postgres/slot.ts';
 import { markPosition } from '../postgres/writers.ts';
+import { NO_CATALOG } from '../state/stored-catalog.ts';
 import { unlessAborted, WakeableTimer, within } from '../waiting.ts';
 import type { AcquiredSlot } from './acquire.ts';
 import type { SourceConnection } from './connection.ts';
@@ -140,7 +141,9 @@ export class Session {
       onFailure: (error) => this.lifecycle.fail(error),
       onDelivered: onProgress,
     });
-    const stored = stream.origin === 'lost' ? undefined : await connection.store.readCatalog();
+    const found = await connection.store.readCatalog();
+    // After a loss only the tables' names are of use, which say where consumers may hold rows.
+    const stored = found && stream.origin === 'lost' ? { ...NO_CATALOG, audit: found.audit } : found;
     const options = { ...connection, config, stream, lineage: history, from, output: writer, log, warned, onProgress };
     const capture = new Capture(options, stored);
     return { capture, writer, reader: new StreamReader(replication, capture.processor, until) };

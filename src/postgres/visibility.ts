@@ -3,13 +3,16 @@ export const precedes = (a: number, b: number): boolean => ((a - b) | 0) < 0;
 
 /** Which committed transactions an MVCC snapshot sees. */
 export class Visibility {
+  /** No transaction older than this was running. */
+  readonly horizon: number;
   readonly #next: number;
   readonly #running: ReadonlySet<number>;
 
   /** `text` is what `pg_current_snapshot()` prints. */
   constructor(text: string) {
-    const [, next = '0', running = ''] = text.split(':');
+    const [oldest = '0', next = '0', running = ''] = text.split(':');
     const xid = (wide: string) => Number(BigInt(wide) & 0xffffffffn);
+    this.horizon = xid(oldest);
     this.#next = xid(next);
     this.#running = new Set(running.split(',').filter(Boolean).map(xid));
   }

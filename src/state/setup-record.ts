@@ -27,7 +27,7 @@ export const emptyRecord = (): SetupRecord => record.parse({ hypertail: SETUP_VE
 const TRIGGERS = `
   SELECT evtname AS name, obj_description(t.oid, 'pg_event_trigger') AS text
   FROM pg_event_trigger t JOIN pg_proc f ON f.oid = evtfoid
-  WHERE pronamespace = to_regnamespace('${SETUP_SCHEMA}') AND evtevent = 'ddl_command_end'`;
+  WHERE pronamespace = to_regnamespace('${SETUP_SCHEMA}') AND evtevent = 'ddl_command_end' AND 'ALTER TABLE' = ANY (evttags)`;
 
 function parseRecord(text: string | null): SetupRecord {
   try {

@@ -5,6 +5,7 @@ import { parseChunkName } from '../catalog/catalog-rows.ts';
 import { NameHistory } from '../catalog/names.ts';
 import { TIME_TYPES } from '../catalog/time.ts';
 import { storedInteger, storedKind, storedName, storedSpan } from './schema.ts';
+import { storedAudit } from './stored-audit.ts';
 import { storedBatchCounts } from './stored-batches.ts';
 
 const storedChunk = z.object({ id: z.int(), name: storedName, span: storedSpan.nullable(), status: z.int() });
@@ -25,6 +26,8 @@ const storedSource = z.object({
 const polledEvent = z.object({
   at: storedInteger,
   op: z.enum(['compression', 'decompression', 'chunk_dropped']),
+  /** Rows of another chunk in its span may have been sent, so that no event can say which rows are gone. */
+  isShared: z.boolean().optional(),
   source: z.int(),
   id: z.int(),
   chunk: storedName,
@@ -36,6 +39,7 @@ const storedCatalog = z.object({
   sources: z.array(storedSource),
   observations: z.array(polledEvent),
   batches: storedBatchCounts.optional(),
+  audit: storedAudit.nullish(),
 });
 
 export const storedCatalogs = z.object({ slots: z.array(storedCatalog).default([]) });
@@ -44,6 +48,8 @@ type StoredSource = z.output<typeof storedSource>;
 export type StoredCatalog = z.output<typeof storedCatalog>;
 /** A change to a chunk that was seen by polling, to be sent when the stream reaches `at`. */
 export type PolledEvent = z.output<typeof polledEvent>;
+
+export const NO_CATALOG: StoredCatalog = { slot: '', sources: [], observations: [] };
 
 const namedByConvention = ({ name, source }: Chunk) =>
   name.schema === source.chunkPrefix?.schema && parseChunkName(name.name)?.prefix === source.chunkPrefix.name;

@@ -48,7 +48,9 @@ export async function publishingOn(database, slot) {
     store,
   };
   const polling = { ...connection, log, poller: new CatalogPoller(connection), warned: new Set() };
-  const parts = { ...polling, gaps: new GapRegistry(polling) };
+  // The recordings are of the stream alone, which the audit of tables does not change.
+  const audit = { beforeRows() {}, truncated() {}, expect() {}, wasPublished: () => false };
+  const parts = { ...polling, gaps: new GapRegistry(polling), audit };
   return { ...parts, publisher: new Publisher({ ...parts, listener: new LateRelations(parts) }) };
 }
 

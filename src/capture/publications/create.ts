@@ -1,5 +1,3 @@
-/** Tells Hypertail's publications from the user's, and creates those that are missing. */
-
 import { FOLLOWED_CATALOG } from '../../catalog/catalog-rows.ts';
 import { CATALOG_SCHEMA, type Server } from '../../catalog/server.ts';
 import { EXIT, HypertailError } from '../../errors.ts';
@@ -19,6 +17,8 @@ import {
   substituteName,
   triggerName,
 } from './names.ts';
+
+/** Tells Hypertail's publications from the user's, and creates those that are missing. */
 
 export interface ExistingPublication {
   name: string;
@@ -99,6 +99,10 @@ const optionsSql = (server: Server, which: Publication): string =>
 
 export const createSql = (server: Server, name: string, which: Publication): string =>
   `CREATE PUBLICATION ${identifier(name)} WITH (${optionsSql(server, which)})`;
+
+/** Gives one of Hypertail's publications back the options that it was made with. */
+export const restoreSql = (server: Server, name: string, which: Publication): string =>
+  `ALTER PUBLICATION ${identifier(name)} SET (${which === 'main' ? "publish = 'insert, update, delete, truncate', " : ''}${optionsSql(server, which)})`;
 
 export const ownerSql = (name: string, role: string): string =>
   `ALTER PUBLICATION ${identifier(name)} OWNER TO ${identifier(role)}`;

@@ -65,5 +65,8 @@ export const managedNames = (names: PublicationNames): string[] => [
 /** The event trigger that `setup` installs. Triggers fire in the order of their names, and it must follow TimescaleDB's. */
 export const triggerName = ({ configured }: PublicationNames): string => derivedName(`zz_${configured}`, '_chunks');
 
+/** The trigger that must fire before TimescaleDB's. */
+export const guardTriggerName = ({ configured }: PublicationNames): string => derivedName(`aa_${configured}`, '_guard');
+
 /** Its companion, which fires when an index or a column is dropped. */
 export const dropTriggerName = ({ configured }: PublicationNames): string => derivedName(`zz_${configured}`, '_drops');

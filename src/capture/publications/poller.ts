@@ -88,11 +88,16 @@ const MOMENT = `
   SELECT pg_current_snapshot()::text AS snapshot, pg_current_wal_lsn() AS lsn, concat(${SETTINGS}) AS settings,
     (SELECT extversion FROM pg_extension WHERE extname = 'timescaledb') AS timescale`;
 
+type ExtraRead = (db: Queryable, view: CatalogView, visibility: Visibility, position: bigint) => Promise<void>;
+
 /** Polls the live catalog, and keeps a view and the catalog cache in step with it. */
 export class CatalogPoller {
   readonly cache = new CatalogCache();
   readonly #options: ViewOptions;
   readonly #listeners: ((view: CatalogView, diff: CatalogDiff, at: bigint) => void)[] = [];
+  /** After the commit of all that the view shows. */
+  position = 0n;
+  #extra: { rowsOf(tables: readonly number[]): string[]; read: ExtraRead } | null = null;
   #view: CatalogView | null = null;
   #settings: string | null = null;
   #snapshot = '';
@@ -117,6 +122,11 @@ export class CatalogPoller {
 
   onChange(listener: (view: CatalogView, diff: CatalogDiff, at: bigint) => void): void {
     this.#listeners.push(listener);
+  }
+
+  /** Has `read` run in the snapshot of each new view. `rowsOf` names the catalog rows whose changes also call for one. */
+  alsoRead(rowsOf: (tables: readonly number[]) => string[], read: ExtraRead): void {
+    this.#extra = { rowsOf, read };
   }
 
   /** Costs one statement while nothing commits, and two while the catalog stays the same. */
@@ -167,13 +177,16 @@ export class CatalogPoller {
       const news = timescale === server.timescale ? 'has other settings now' : `is now ${timescale ?? 'removed'}`;
       throw new HypertailError(`TimescaleDB ${news}`, { remedy: 'Its catalog is read afresh.', retryable: true });
     }
+    this.position = parseLsn(lsn);
     if (snapshot === this.#snapshot) return;
-    const current = await fingerprint(db, server, Membership.watched(server), STATE_ROWS);
+    const extraRows = this.#extra?.rowsOf([...(this.#view?.selected.keys() ?? [])]) ?? [];
+    const current = await fingerprint(db, server, [...Membership.watched(server), ...extraRows], STATE_ROWS);
     if (current.text !== this.#fingerprint?.text) {
       const wasSelected = ({ kind, hypertable }: LiveTable) =>
         this.cache.sources.get(hypertable?.id ?? 0)?.names.entries.some((name) => selection.has(kind, name)) ?? false;
       const view = await loadView(db, this.#options, wasSelected);
       requireRestrictionsHold(view);
+      await this.#extra?.read(db, view, new Visibility(snapshot), this.position);
       const diff = this.cache.update(view.all, parseLsn(lsn), view.membership.catalogStreamed);
       this.#publishView(view, diff, parseLsn(lsn));
     } else if (current.apart !== this.#fingerprint.apart) {

@@ -5,10 +5,13 @@ import type { Server } from '../../catalog/server.ts';
 import { displayName } from '../../change/table.ts';
 import type { Selection } from '../../config/selection.ts';
 import type { Logger } from '../../logger.ts';
+import { isRefusal, lostRace } from '../../postgres/errors.ts';
 import { lockRetryMs, type RetryingDatabase } from '../../postgres/lock-retry.ts';
-import { describeHolders, type LockHolder } from '../../postgres/locks.ts';
+import { describeHolders, type LockHolder, publicationLockHolders } from '../../postgres/locks.ts';
 import { SerialQueue } from '../../waiting.ts';
 import { applyEdits } from './apply.ts';
+import { restoreSql } from './create.ts';
+import type { Listings } from './listings.ts';
 import type { PublicationNames } from './names.ts';
 import { editsFor, isBatchStep, type PublishStep, planTable, reasonFor } from './plan.ts';
 import type { CatalogPoller, CatalogView } from './poller.ts';
@@ -62,6 +65,11 @@ export class Publisher {
     return this.#locked.length > 0;
   }
 
+  /** Whether a relation that may have rows is still to be published. */
+  get isBehind(): boolean {
+    return this.isBlocked || this.steps.some(({ relation }) => this.#holdingRowsSinceMs.has(relation.oid));
+  }
+
   /** Whether a newly selected table is not fully published yet. */
   get hasInitialSteps(): boolean {
     return this.steps.some(this.#isInitial);
@@ -91,6 +99,18 @@ export class Publisher {
   /** Reads the catalog, and publishes what it can get the lock for. */
   publish(only: (step: PublishStep) => boolean = () => true): Promise<void> {
     return this.#queue.run(() => this.#publish(only));
+  }
+
+  /** One that is locked is left for the next call. */
+  async restoreOptions(altered: Listings['altered']): Promise<void> {
+    const { database, server, log } = this.#options;
+    for (const [name, which] of altered) {
+      if ((await publicationLockHolders(database, [name])).length > 0) continue;
+      await database.once.query(restoreSql(server, name, which)).then(
+        () => log.warn(`The options of the publication ${name} had been changed, and have been restored`),
+        (error) => lostRace(error) || isRefusal(error) || Promise.reject(error),
+      );
+    }
   }
 
   /** Publishes the compressed relations that a transaction has made, unless that has been done. */

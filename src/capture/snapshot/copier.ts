@@ -13,10 +13,11 @@ import { one } from '../../postgres/sql.ts';
 import { Visibility } from '../../postgres/visibility.ts';
 import { markPosition } from '../../postgres/writers.ts';
 import { unlessAborted, WakeableTimer } from '../../waiting.ts';
+import type { TableAudit } from '../gaps/audit.ts';
 import type { GapRegistry } from '../gaps/registry.ts';
 import type { CatalogPoller } from '../publications/poller.ts';
 import { copyRestriction } from '../publications/restrictions.ts';
-import { interruptionDoubts } from './doubts.ts';
+import { interruptionDoubts, snapshotDoubts } from './doubts.ts';
 import type { OpenCopy, SnapshotMerger } from './merger.ts';
 import { type CopyPiece, describePiece } from './pieces.ts';
 import type { CopyAttempt, CopyQueue } from './queue.ts';
@@ -34,6 +35,7 @@ export interface CopierOptions {
   queue: CopyQueue;
   merger: SnapshotMerger;
   gaps: GapRegistry;
+  audit: Pick<TableAudit, 'settle'>;
   output: ChangeOutput;
   batchSize: number;
   log: Logger;
@@ -84,12 +86,13 @@ export class Copier {
   }
 
   async #run(finish: AbortSignal, signal: AbortSignal): Promise<void> {
-    const { queue, poller } = this.#options;
+    const { queue, poller, audit } = this.#options;
     const disconnect = () => this.#disconnect();
     signal.addEventListener('abort', disconnect);
     try {
       while (!finish.aborted && !signal.aborted) {
-        if (queue.open.length > 0) await poller.refresh();
+        // Rows that have arrived meanwhile must be queued before a piece is chosen that would show them too.
+        if (queue.open.length > 0) await poller.refresh().then(() => audit.settle());
         await this.#repairAbsent(finish);
         const piece = await this.#scheduler.next();
         // A resync must be later than every event so far, also those of earlier copies and earlier runs.
@@ -190,7 +193,8 @@ export class Copier {
       await saveQueue();
       copy = await this.#takeSnapshot(reader, piece, signal);
       if (!copy) throw new CopyCancelled('its chunks have changed');
-      await this.#unlessBlocking(reader, signal, (watched) => this.#send(reader, piece, copy as OpenCopy, watched));
+      const open = copy;
+      await this.#unlessBlocking(reader, open, signal, (watched) => this.#send(reader, piece, open, watched));
     } catch (error) {
       queue.fail(attempt, copy !== undefined);
       throw error;
@@ -235,11 +239,13 @@ export class Copier {
   }
 
   async #send(reader: PieceReader, piece: CopyPiece, copy: OpenCopy, signal: AbortSignal): Promise<void> {
-    const { queue, poller, shapes, output, batchSize, server } = this.#options;
+    const { queue, poller, shapes, output, batchSize, server, merger, gaps } = this.#options;
     const { task } = piece;
     const waitedFromMs = performance.now();
     await unlessAborted(copy.turn.opened, signal);
     const wasNear = performance.now() - waitedFromMs < CAUGHT_UP_FOR_MS;
+    for (const doubt of await snapshotDoubts(reader.client, piece, merger.writersOf(task.table), copy.position))
+      gaps.record(doubt);
     const isSnapshot = task.reason === 'snapshot';
     const snapshots = queue.open.filter(({ reason }) => reason === 'snapshot');
     const opening = this.#snapshotBegun ? 'first_in_data_collection' : 'first';
@@ -259,9 +265,10 @@ export class Copier {
     if (wasNear && performance.now() - waitedFromMs < CAUGHT_UP_FOR_MS) this.#caughtUpAtMs = performance.now();
   }
 
-  /** Aborts `work` if the sink stalls while the reader's locks keep a user's statement waiting. */
+  /** Aborts `work` if the sink or the stream stalls while the reader's locks keep a user's statement waiting. */
   async #unlessBlocking(
     reader: PieceReader,
+    { turn }: OpenCopy,
     signal: AbortSignal,
     work: (signal: AbortSignal) => Promise<void>,
   ): Promise<void> {
@@ -269,9 +276,12 @@ export class Copier {
     const watched = new AbortController();
     const abort = () => watched.abort(signal.reason);
     signal.addEventListener('abort', abort);
+    const startMs = performance.now();
     const timer = setInterval(async () => {
-      const blocks = output.stalledMs >= STALLED_MS && (await reader.isBlockingOthers(database).catch(() => false));
-      if (blocks) watched.abort(new CopyCancelled('the sink is slow, and a statement waits for its locks'));
+      const stalledMs = turn.isOpen ? output.stalledMs : performance.now() - startMs;
+      const blocks = stalledMs >= STALLED_MS && (await reader.isBlockingOthers(database).catch(() => false));
+      if (blocks)
+        watched.abort(new CopyCancelled('the sink or the stream is slow, and a statement waits for its locks'));
     }, 1000);
     try {
       signal.throwIfAborted();

@@ -1,4 +1,7 @@
 import type { LiveTable } from '../../catalog/inventory.ts';
+import { changedSinceSplit, writersOf } from '../../catalog/storage.ts';
+import type { Queryable } from '../../postgres/sql.ts';
+import { precedes } from '../../postgres/visibility.ts';
 import type { Doubt } from '../gaps/registry.ts';
 import type { CopyPiece } from './pieces.ts';
 
@@ -25,5 +28,43 @@ export function interruptionDoubts(piece: CopyPiece, position: bigint): Doubt[] 
       'copy_interrupted',
       'a copy was interrupted and made again, and without a key its rows may be there twice',
     ),
+  ];
+}
+
+/**
+ * Looks, in a copy's snapshot, for what its choice of rows by their transactions may get wrong. `streamed` are the
+ * transactions of which the stream has had a change to the table.
+ */
+export async function snapshotDoubts(
+  db: Queryable,
+  piece: CopyPiece,
+  streamed: ReadonlySet<number>,
+  position: bigint,
+): Promise<Doubt[]> {
+  const { task, table, chunks } = piece;
+  const split = chunks.find(({ id }) => id === task.chunk);
+  if (
+    split &&
+    task.newerThan !== undefined &&
+    split.identity !== 'none' &&
+    (await changedSinceSplit(db, split, task.newerThan))
+  ) {
+    return [
+      doubtOf(
+        piece,
+        position,
+        'chunk_split',
+        `rows of ${split.name} were deleted or updated after it was split off and before it was published`,
+      ),
+    ];
+  }
+  const { attached } = task;
+  if (!attached || attached.isNew) return [];
+  // Transactions are numbered when they first write, which need not be the order in which they reached the partition.
+  const isMisjudged = (xid: number) =>
+    precedes(xid, attached.xid) ? streamed.has(xid) && isKeyless(table) : xid !== attached.xid && !streamed.has(xid);
+  if (!(await writersOf(db, attached.oid)).some(isMisjudged)) return [];
+  return [
+    doubtOf(piece, position, 'partition_attached', 'it is not certain which rows a partition had when it was attached'),
   ];
 }

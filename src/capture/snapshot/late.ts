@@ -1,9 +1,7 @@
-/** Works out the copies for relations that were not published from their first row, which are called late. */
-
 import type { CatalogDiff } from '../../catalog/cache.ts';
 import { type LiveTable, splitParent } from '../../catalog/inventory.ts';
 import type { Server } from '../../catalog/server.ts';
-import { boundText, without } from '../../catalog/time.ts';
+import { without } from '../../catalog/time.ts';
 import { displayName } from '../../change/table.ts';
 import { Selection } from '../../config/selection.ts';
 import { messageOf } from '../../errors.ts';
@@ -12,6 +10,7 @@ import type { RetryingDatabase } from '../../postgres/lock-retry.ts';
 import { rows } from '../../postgres/sql.ts';
 import type { CopyTask, StreamState } from '../../state/schema.ts';
 import type { StateStore } from '../../state/store.ts';
+import type { TableAudit } from '../gaps/audit.ts';
 import { levelOf } from '../gaps/limits.ts';
 import type { GapRegistry } from '../gaps/registry.ts';
 import type { PublicationNames } from '../publications/names.ts';
@@ -20,6 +19,8 @@ import type { CatalogPoller, CatalogView } from '../publications/poller.ts';
 import { reads } from '../publications/pool.ts';
 import type { PublisherListener } from '../publications/publisher.ts';
 import { hasTime, newTask, rangeOf, rangesOf } from './ranges.ts';
+
+/** Works out the copies for relations that were not published from their first row, which are called late. */
 
 interface LateCopy {
   table: LiveTable;
@@ -56,16 +57,6 @@ const LISTED = `
   SELECT pubname AS name, prrelid AS oid FROM pg_publication_rel JOIN pg_publication p ON p.oid = prpubid
   WHERE prrelid = ANY ($1::oid[]) AND pubname = ANY ($2)`;
 
-/** The command that sends a chunk's rows again. */
-function resendCommand({ table, chunk }: PublishStep): string {
-  const type = table.hypertable?.timeType;
-  const bound = (flag: string, instant: bigint | undefined) => {
-    const text = type && instant !== undefined && boundText(instant, type);
-    return text ? ` --${flag} ${text}` : '';
-  };
-  return `hypertail snapshot ${displayName(table)}${bound('from', chunk?.span.start)}${bound('to', chunk?.span.end)}`;
-}
-
 export interface LateRelationsOptions {
   database: RetryingDatabase;
   server: Server;
@@ -73,6 +64,7 @@ export interface LateRelationsOptions {
   store: StateStore;
   poller: CatalogPoller;
   gaps: GapRegistry;
+  audit: Pick<TableAudit, 'wasPublished' | 'expect'>;
   log: Logger;
 }
 
@@ -92,7 +84,8 @@ export class LateRelations implements PublisherListener {
   }
 
   async beforePublishing(steps: readonly PublishStep[], isInitial: (step: PublishStep) => boolean): Promise<void> {
-    const { poller, store, log } = this.#options;
+    const { poller, store, audit, log } = this.#options;
+    for (const { chunk, table } of steps) if (!chunk && !table.hypertable) audit.expect(table.root.oid);
     const { view } = poller;
     const { membership } = view;
     const isShared = view.state.slots.length > 1;
@@ -103,16 +96,16 @@ export class LateRelations implements PublisherListener {
     if (late.length + merged.length === 0) return;
     const copies = late.map((step) => ({ table: step.table, step, task: lateTask(view, step, late) }));
     await this.#store([...copies, ...merged], ({ name, pool }, { step }) => {
-      if (name === store.slot) return !(step && isInitial(step));
+      // The audit records a gap for a relation that is published again, since a copy could not say which rows are gone.
+      if (name === store.slot) return !(step && (isInitial(step) || audit.wasPublished(step)));
       const readsPool = membership.unreadPool.every((opened) => reads(pool, { opened }));
       return step !== undefined && !(readsPool && membership.isInUnreadPool(step.relation));
     });
-    for (const { step, task } of copies) {
+    for (const { step } of copies) {
       if (this.#stored.has(step.relation.oid)) continue;
       this.#stored.add(step.relation.oid);
-      if (isInitial(step)) continue;
+      if (isInitial(step) || audit.wasPublished(step)) continue;
       log.verbose(`${displayName(step.relation)} will be copied, because it had rows before it was published`);
-      if (task.newerThan !== undefined && step.to === 'main') log.warn(splitWarning(step));
     }
     await poller.refresh();
     this.#merged = this.#merged.filter((copy) => !merged.includes(copy));
@@ -147,7 +140,3 @@ export class LateRelations implements PublisherListener {
     });
   }
 }
-
-const splitWarning = (step: PublishStep) =>
-  `${displayName(step.relation)} was split off a chunk and is published only now, so deletes from it since the split ` +
-  `are not captured. If there were any, clear that range downstream and run: ${resendCommand(step)}`;

@@ -31,6 +31,9 @@ export interface OpenCopy {
   done: Latch;
 }
 
+/** A transaction that is left out past this many can only cause a gap. */
+const MAX_WRITERS = 100_000;
+
 function contains(
   range: CopyRange,
   lateChunk: number | undefined,
@@ -59,6 +62,8 @@ export class SnapshotMerger {
   /** Transactions that the stream has had, and that were not yet seen to be visible. */
   #streamed: number[] = [];
   #latestCommit = 0n;
+  /** The transactions that have changed a table while the copy of an attached partition was owed. */
+  readonly #writers = new Map<number, Set<number>>();
 
   constructor(queue: Pick<CopyQueue, 'of'>, position: bigint) {
     this.position = position;
@@ -87,8 +92,9 @@ export class SnapshotMerger {
       for (const waiter of this.#waiting) if (waiter.lsn <= lsn) waiter.latch.open();
       this.#waiting = this.#waiting.filter(({ latch }) => !latch.isOpen);
     }
-    if (this.#copies.length > 0)
-      this.#copies = this.#copies.filter(({ position, done }) => !done.isOpen || position > lsn);
+    if (this.#copies.length === 0) return;
+    this.#copies = this.#copies.filter(({ position, done }) => !done.isOpen || position > lsn);
+    for (const table of this.#writers.keys()) if (!this.watches(table)) this.#writers.delete(table);
   }
 
   /** Opens when the stream has passed a position. */
@@ -127,12 +133,25 @@ export class SnapshotMerger {
   pass(change: RowChange, location: RowLocation, next: { send(change: Change): Pending }): Pending {
     const wait = this.#paused?.table === location.table ? this.#paused.until : this.#copyToWaitFor(change, location);
     if (wait) return wait.opened.then(() => this.pass(change, location, next));
+    if (!location.chunk) this.#noteWriter(location.table, change);
     const { before, after } = change;
     const oldIsLeft = this.#isLeftToCopy(change, location, before ?? after ?? NO_ROW);
     const newIsLeft = before && after ? this.#isLeftToCopy(change, location, after) : oldIsLeft;
     if (oldIsLeft === newIsLeft) return oldIsLeft ? undefined : next.send(change);
     // An update that crosses the edge of what has been copied.
     return next.send(oldIsLeft ? { ...change, op: 'insert', before: null } : { ...change, op: 'delete', after: null });
+  }
+
+  writersOf(table: number): ReadonlySet<number> {
+    return this.#writers.get(table) ?? new Set();
+  }
+
+  #noteWriter(table: number, { transaction }: RowChange): void {
+    const writers = this.#writers.get(table);
+    if (!transaction || (writers?.size ?? 0) >= MAX_WRITERS) return;
+    if (writers) writers.add(transaction.xid);
+    else if (this.#queue.of(table)?.some(({ attached }) => attached))
+      this.#writers.set(table, new Set([transaction.xid]));
   }
 
   #copyToWaitFor({ op, before, after, transaction }: RowChange, location: RowLocation): Latch | undefined {

@@ -74,6 +74,10 @@ export function lockSql({ table, chunks }: CopyPiece): string {
   return [root, ...chunks.map((chunk) => `LOCK TABLE ONLY ${qualified(chunk)} IN ${mode} MODE`)].join('; ');
 }
 
+/** The stream has the rows that were written after the partition was attached. A negative age is from before a wraparound. */
+const attachedRowsSql = ({ oid, xid, command }: NonNullable<CopyTask['attached']>) =>
+  `tableoid = ${oid} AND (age(xmin) NOT BETWEEN 0 AND age('${xid}'::xid) OR xmin = '${xid}'::xid AND cmin::text::int8 < ${command})`;
+
 export function selectSql(
   { table, task, range }: CopyPiece,
   chunk: LiveChunk | null,
@@ -81,8 +85,10 @@ export function selectSql(
   filter: string | null = null,
 ): string {
   const list = columns.map(({ name }) => identifier(name)).join(', ');
-  if (!chunk)
-    return `SELECT ${list} FROM ${table.partitions ? '' : 'ONLY '}${qualified(table.root)} WHERE ${filter ?? 'true'}`;
+  if (!chunk) {
+    const conditions = [filter ?? 'true', ...(task.attached ? [attachedRowsSql(task.attached)] : [])];
+    return `SELECT ${list} FROM ${table.partitions ? '' : 'ONLY '}${qualified(table.root)} WHERE (${conditions.join(') AND (')})`;
+  }
   const { timeType = null, dimensions = [] } = table.hypertable ?? {};
   const conditions =
     timeType && !covers(range, chunk.span) ? spanConditions(identifier(dimensions[0] ?? ''), timeType, range) : [];

@@ -1,5 +1,5 @@
 import type pg from 'pg';
-import { loadChunks } from '../../catalog/inventory.ts';
+import { loadChunks, loadPartitions } from '../../catalog/inventory.ts';
 import type { Server } from '../../catalog/server.ts';
 import { type Attempt, type Connection, openConnection } from '../../postgres/connect.ts';
 import { one, type Queryable, qualified, RENAMED } from '../../postgres/sql.ts';
@@ -68,7 +68,12 @@ export class PieceReader {
     const { snapshot, same, pid } = await one<SnapshotRow>(this.#connection, SNAPSHOT, values);
     this.#pid = pid;
     const dimension = table.hypertable?.timeDimension;
+    // Rolling back lets go of the locks on TimescaleDB's catalog, which splitting a chunk would wait for.
+    await this.#connection.query('SAVEPOINT catalog');
     const now = dimension === undefined ? [] : await loadChunks(this.#connection, server, [dimension], range);
+    const partitions = table.partitions && (await loadPartitions(this.#connection, table.root.oid));
+    await this.#connection.query('ROLLBACK TO catalog; RELEASE catalog');
+    if (String(partitions?.toSorted()) !== String(table.partitions?.toSorted())) return null;
     const key = (list: typeof chunks) => list.map(({ oid, span }) => `${oid} ${span.start} ${span.end}`).join();
     if (!same || key(chunksIn({ ...table, chunks: now }, range)) !== key(chunks)) return null;
     await this.#connection.query([...planSql(piece), BRIEF_WAITING].join('; '));

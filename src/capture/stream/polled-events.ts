@@ -1,6 +1,6 @@
 import type { CatalogDiff, Chunk } from '../../catalog/cache.ts';
 import { CHUNK_STATUS, type LiveChunk, splitParent } from '../../catalog/inventory.ts';
-import { overlaps } from '../../catalog/time.ts';
+import { covers, overlaps } from '../../catalog/time.ts';
 import type { PolledEvent } from '../../state/stored-catalog.ts';
 import type { CatalogView } from '../publications/poller.ts';
 
@@ -19,19 +19,21 @@ export class PolledEvents {
   /** `at` must lie beyond what the stream has passed. Returns whether there was any. */
   add(
     view: CatalogView,
-    { removed, statusChanged }: CatalogDiff,
+    { removed, statusChanged, widened }: CatalogDiff,
     at: bigint,
     wanted: (op: PolledEvent['op']) => boolean,
   ): boolean {
     if (view.membership.catalogStreamed) return false;
-    // A published chunk in its place is a merge, or has rows that may have been sent already.
-    const isReplaced = ({ source, span }: Chunk) => {
+    const wasMerged = ({ source, span }: Chunk) =>
+      widened.some(({ chunk }) => chunk.source === source && chunk.span && span && covers(chunk.span, span));
+    // A published chunk in its place has rows that may have been sent already, and one that was split off has older ones.
+    const isShared = ({ source, span }: Chunk) => {
       const table = view.selected.get(source.oid);
-      const holdsOlderRows = (other: LiveChunk) =>
+      const holdsSentRows = (other: LiveChunk) =>
         view.membership.placeOf(other) || (table && splitParent(table, other));
-      return table?.chunks.some((other) => span && overlaps(other.span, span) && holdsOlderRows(other));
+      return table?.chunks.some((other) => span && overlaps(other.span, span) && holdsSentRows(other));
     };
-    const dropped = removed.filter((chunk) => chunk.span && !this.#truncated.has(chunk) && !isReplaced(chunk));
+    const dropped = removed.filter((chunk) => chunk.span && !this.#truncated.has(chunk) && !wasMerged(chunk));
     const flipped = statusChanged.filter(({ chunk, before }) => (chunk.status ^ before) & CHUNK_STATUS.compressed);
     const latest = this.all.at(-1)?.at ?? 0n;
     const observe = (op: PolledEvent['op'], { source, id, name, span }: Chunk): PolledEvent => ({
@@ -43,7 +45,7 @@ export class PolledEvents {
       span,
     });
     const added = [
-      ...dropped.map((chunk) => observe('chunk_dropped', chunk)),
+      ...dropped.map((chunk) => ({ ...observe('chunk_dropped', chunk), ...(isShared(chunk) && { isShared: true }) })),
       ...flipped.map(({ chunk }) => observe(chunk.status === 0 ? 'decompression' : 'compression', chunk)),
     ].filter(({ op }) => wanted(op));
     if (added.length === 0) return false;

@@ -85,7 +85,9 @@ export class Routes {
     const isLate = () => this.#options.publisher.steps.some((step) => step.late && step.relation.oid === relation.oid);
     const batches = route.holdsBatches;
     const { membership, selected } = this.#options.poller.view;
-    const isLive = membership.catalogStreamed && (cache.chunkOf(relation)?.live || selected.has(relation.oid));
+    // A partitioned table is described anew before the first row of a partition, which may just have been attached.
+    const isLive =
+      membership.catalogStreamed && (cache.chunkOf(relation)?.live ?? selected.get(relation.oid)?.partitions === null);
     if (!isLive || !membership.placeOf(relation) || isLate()) await this.#options.poller.catchUp(xid);
     // Its copy must be on record before its first row, or that row would be sent twice.
     if (isLate()) await this.#options.publisher.reportLate();
@@ -101,7 +103,7 @@ export class Routes {
         `Skipping the changes of ${displayName(relation)}: ${known ? 'it has been detached' : 'it belongs to no selected table'}`,
       );
     if (!source && batches) route.stray = await this.#tableOfStray(relation);
-    if (!source && !known && !batches && parseChunkName(relation.name)) this.#reportOrphan(relation);
+    if (!source && !known && !batches && parseChunkName(relation.name)) this.#recordOrphan(relation, commitLsn);
   }
 
   /** A detached chunk is a plain table that still has its chunk's name and its place in the publication. */
@@ -124,12 +126,11 @@ export class Routes {
     return cachedPlainTable(relation);
   }
 
-  #reportOrphan(relation: RelationMessage): void {
-    this.#options.gaps.report('orphan', {
-      kind: 'unknown_chunk',
-      table: '',
-      problem: `rows of ${displayName(relation)} were skipped: it and its hypertable were dropped before either was seen`,
-      remedy: 'Run `hypertail setup --apply` as a superuser, which puts the catalog in the stream.',
-    });
+  #recordOrphan({ oid, schema, name }: RelationMessage, position: bigint): void {
+    const { gaps, poller } = this.#options;
+    const isTable = poller.view.all.some(({ root }) => root.oid === oid);
+    const problem = 'its rows were skipped, because this chunk and its hypertable were dropped before either was seen';
+    if (!isTable)
+      gaps.record({ table: 0, name: { schema, name }, kind: 'unknown_chunk', span: null, position, problem });
   }
 }

@@ -15,6 +15,7 @@ import { isRefusal } from '../../postgres/errors.ts';
 import type { RowMessage } from '../../postgres/pgoutput.ts';
 import type { Queryable } from '../../postgres/sql.ts';
 import { recordChunkGap } from '../batches/gaps.ts';
+import type { TableAudit } from '../gaps/audit.ts';
 import type { GapRegistry } from '../gaps/registry.ts';
 import type { SnapshotMerger } from '../snapshot/merger.ts';
 import type { ChangeEmitter } from './emitter.ts';
@@ -27,6 +28,7 @@ export interface RowSenderOptions {
   shapes: Shapes;
   merger: SnapshotMerger;
   gaps: GapRegistry;
+  audit: TableAudit;
   emitter: ChangeEmitter;
   log: Logger;
 }
@@ -42,7 +44,10 @@ export class RowSender {
 
   send(route: Route, message: RowMessage, id: string, transaction: Transaction): Pending {
     const isFirst = route.tableIn !== transaction;
-    if (isFirst && !this.#name(route, transaction)) return undefined;
+    const auditing = isFirst ? this.#name(route, transaction) : undefined;
+    if (auditing) return auditing.then(() => this.send(route, message, id, transaction));
+    if (!route.selected) return undefined;
+    route.tableIn = transaction;
     if (route.kind === 'batches') return this.#sendBatch(route, message, id, transaction);
     const { shape } = route;
     if (isFirst && shape?.isAlterable) {
@@ -80,21 +85,19 @@ export class RowSender {
     return found.rows.map((row) => new Map(found.columns.map(({ name }, index) => [name, row.at(index)])));
   }
 
-  /** Finds the table's name in this transaction. Returns whether it is selected. */
-  #name(route: Route, transaction: Transaction): boolean {
+  /** Finds the table's name in this transaction. A name that is new to the route has to pass the audit first. */
+  #name(route: Route, transaction: Transaction): Pending {
     const source = route.source as CachedTable;
     const name = source.names.at(transaction.commitLsn, transaction.xid);
-    if (name !== route.name) {
-      route.name = name;
-      route.selected = this.#options.selection.has(source.kind, name);
-      if (!route.selected)
-        this.#options.log.debug(
-          `Skipping the changes of ${displayName(route.relation)}: ${displayName(name)} is not selected`,
-        );
-      route.table = route.shape?.named(source, name) ?? null;
-    }
-    if (route.selected) route.tableIn = transaction;
-    return route.selected;
+    if (name === route.name) return undefined;
+    route.name = name;
+    route.selected = this.#options.selection.has(source.kind, name);
+    if (!route.selected)
+      this.#options.log.debug(
+        `Skipping the changes of ${displayName(route.relation)}: ${displayName(name)} is not selected`,
+      );
+    route.table = route.shape?.named(source, name) ?? null;
+    return this.#options.audit.beforeRows(source, name, transaction.xid);
   }
 
   async #reshape(route: Route, { before, beforeIsKey, after }: RowMessage, { xid }: Transaction): Promise<void> {

@@ -1,5 +1,3 @@
-/** The one-time SQL for the complete level. It picks the lightest means that the server has. */
-
 import { setupMaySetFull } from '../../../catalog/identity.ts';
 import type { LiveTable } from '../../../catalog/inventory.ts';
 import { LOCK_TIMEOUT_MS } from '../../../postgres/side-channel.ts';
@@ -17,7 +15,10 @@ import { CHUNK_SCHEMA, mayPublishSchema, publishesSchemas } from '../membership.
 import { managedNames, POOL_SIZE, triggerName } from '../names.ts';
 import type { CatalogView, ViewOptions } from '../poller.ts';
 import { createPoolSql, openPoolSql, readPool } from '../pool.ts';
+import { guardSql } from './guard.ts';
 import { triggerSql } from './trigger.ts';
+
+/** The one-time SQL for the complete level. It picks the lightest means that the server has. */
 
 export interface SetupChoices {
   replicaIdentityFull: boolean;
@@ -138,6 +139,7 @@ export async function setupScript(options: ViewOptions, view: CatalogView, choic
   const setsSetting = needsSetting && server.settings.enable_event_triggers !== 'on';
   const capture = [
     ...triggerSql(server, names),
+    ...(needsSetting || server.settings.enable_event_triggers === 'on' ? guardSql(names) : []),
     recordSql(trigger, await nextRecord(database, trigger, toFull, setsSetting)),
     ...added.map(
       (schema) => `ALTER PUBLICATION ${identifier(names.inserts)} ADD TABLES IN SCHEMA ${identifier(schema)}`,

@@ -1,15 +1,15 @@
-/** Undoes what `setup` did. */
-
 import { HypertailError } from '../../../errors.ts';
 import type { Logger } from '../../../logger.ts';
 import { retryWhileLocked } from '../../../postgres/lock-retry.ts';
 import { relationLockHolders } from '../../../postgres/locks.ts';
 import { identifier, literal, type Queryable, rows } from '../../../postgres/sql.ts';
 import { readSetupRecords, recordSql, SETUP_SCHEMA } from '../../../state/setup-record.ts';
-import { triggerName } from '../names.ts';
+import { guardTriggerName, triggerName } from '../names.ts';
 import type { ViewOptions } from '../poller.ts';
 import { publishedByOthers } from '../unpublish.ts';
 import { functionName } from './trigger.ts';
+
+/** Undoes what `setup` did. */
 
 /** Throws when there is something to undo that this role may not. */
 export async function requireUndoRight({ database, server, names }: ViewOptions): Promise<void> {
@@ -51,7 +51,7 @@ export async function undoSetup(db: Queryable, { server, names }: ViewOptions): 
   const records = await readSetupRecords(db);
   const made = records.get(trigger);
   if (!made) return [];
-  await db.query(`DROP FUNCTION ${functionName(trigger)} CASCADE`);
+  await db.query(`DROP FUNCTION IF EXISTS ${functionName(trigger)}, ${functionName(guardTriggerName(names))} CASCADE`);
   const lines = [`Dropped the event trigger ${trigger}`];
 
   // The trigger of another configuration may rely on the same settings, so the last one to go undoes them.

@@ -1,0 +1,197 @@
+import type { LiveChunk, LiveTable } from '../../catalog/inventory.ts';
+import { sameName } from '../../catalog/names.ts';
+import type { Partition } from '../../catalog/storage.ts';
+import type { Span } from '../../catalog/time.ts';
+import { displayName } from '../../change/table.ts';
+import type { Selection } from '../../config/selection.ts';
+import { precedes } from '../../postgres/visibility.ts';
+import type { AuditBaseline, AuditedChunks, AuditedColumn, AuditedTable } from '../../state/stored-audit.ts';
+import { type CatalogReading, hasSeen, NO_CHUNKS, wasSent } from './baseline.ts';
+import type { Doubt } from './registry.ts';
+
+/** Decides, without I/O, what the difference between two audits of the selected tables means for their rows. */
+
+/** Rows that have entered a table without inserts in the stream. */
+export type Arrival =
+  /** It existed before it was selected. */
+  | { of: 'table'; table: LiveTable }
+  | { of: 'chunk'; table: LiveTable; chunk: LiveChunk }
+  | { of: 'partition'; table: LiveTable; partition: Partition };
+
+export type Finding =
+  | { is: 'doubt'; doubt: Doubt }
+  /** It is void if the table is empty. */
+  | { is: 'doubt_if_rows'; doubt: Doubt }
+  /** A partition has a new file, from a TRUNCATE or from something that kept the rows older than `horizon`. */
+  | { is: 'new_file'; doubt: Doubt; partition: Partition; horizon: number }
+  | { is: 'arrival'; arrival: Arrival }
+  /** A plain table has been published by this transaction. Unless Hypertail did that, its older rows are not sent. */
+  | { is: 'published'; table: LiveTable; xid: number };
+
+/** A table under a name that its events have had. */
+export type NamedTable = Pick<AuditedTable, 'oid' | 'name' | 'kind'>;
+
+/** `text` and `varchar`, between which a value stays as it is. */
+const TEXT_TYPES = [25, 1043];
+
+const UNPUBLISHED = 'was not fully published for a time, as when it has no key or is taken out of a publication';
+
+/** `isNewlySelected` holds for the tables that changed patterns have added, which the snapshot settings decide on. */
+export function compareAudits(
+  before: AuditBaseline,
+  after: AuditBaseline,
+  reading: CatalogReading,
+  { selection, isNewlySelected }: { selection: Selection; isNewlySelected(table: LiveTable): boolean },
+): Finding[] {
+  const earlier = new Map(before.tables.map((table) => [table.oid, table]));
+  const hasHadRows = ({ kind, chunks }: AuditedTable) => kind === 'table' || chunks.through > 0;
+  const misnamed = before.tables.filter(hasHadRows).flatMap((table) => nameDoubts(table, reading, selection));
+  return [
+    ...misnamed.map((doubt): Finding => ({ is: 'doubt', doubt })),
+    ...after.tables.flatMap((now) => {
+      const [then, table] = [earlier.get(now.oid), reading.view.selected.get(now.oid) as LiveTable];
+      if (then) return [...changes(then, now, table, before, reading)];
+      return isNewlySelected(table) ? [] : firstSight(table, before, reading);
+    }),
+  ];
+}
+
+/** Consumers know a table by its name, so rows that were sent under another name are in the wrong place. */
+export function nameDoubts(
+  { oid, name, kind }: NamedTable,
+  { view, position }: Pick<CatalogReading, 'view' | 'position'>,
+  selection: Selection,
+): Doubt[] {
+  const now = view.selected.get(oid);
+  if (now && sameName(now, name)) return [];
+  const doubts: Doubt[] = [];
+  const whole = { table: oid, span: null, position };
+  if (selection.has(kind, name)) {
+    const isTaken = [...view.selected.values()].some((table) => sameName(table, name));
+    const fate = view.all.some(({ root }) => root.oid === oid) ? 'renamed' : 'dropped, or made part of another table';
+    const problem = isTaken
+      ? `the table that had this name was ${fate}, and another has taken its place`
+      : `it was ${fate}, which gives no deletes`;
+    doubts.push({ ...whole, name, tableKind: kind, kind: isTaken ? 'table_replaced' : 'table_removed', problem });
+  }
+  if (now)
+    doubts.push({
+      ...whole,
+      name: now,
+      kind: 'table_renamed',
+      problem: `some of its rows were written while it was called ${displayName(name)}`,
+    });
+  return doubts;
+}
+
+function firstSight(table: LiveTable, before: AuditBaseline, { listings }: CatalogReading): Finding[] {
+  if (before.unselected.includes(table.root.oid)) return [{ is: 'arrival', arrival: { of: 'table', table } }];
+  if (table.hypertable) return attachedChunks(table, NO_CHUNKS);
+  return [{ is: 'published', table, xid: listings.of(table.root)?.xid ?? 0 }];
+}
+
+const attachedChunks = (table: LiveTable, known: AuditedChunks): Finding[] =>
+  table.chunks.flatMap((chunk) =>
+    chunk.isAttached && !hasSeen(known, chunk) ? [{ is: 'arrival', arrival: { of: 'chunk', table, chunk } }] : [],
+  );
+
+function* changes(
+  then: AuditedTable,
+  now: AuditedTable,
+  table: LiveTable,
+  before: AuditBaseline,
+  reading: CatalogReading,
+): Iterable<Finding> {
+  const { position, listings } = reading;
+  const doubt = (kind: string, problem: string, span: Span | null = null): Doubt => ({
+    table: now.oid,
+    name: now.name,
+    kind,
+    span,
+    position,
+    problem,
+  });
+  yield* attachedChunks(table, then.chunks);
+  if (table.hypertable && now.chunks.through === 0) return;
+
+  if (optionsChanged(before, listings))
+    yield {
+      is: 'doubt',
+      doubt: doubt(
+        'publication_changed',
+        'the options of a publication were changed, so some changes may have been left out',
+      ),
+    };
+  // A hypertable's root has no rows, so it is no loss that it was published later than its chunks.
+  if (then.listing !== now.listing && !(then.kind !== 'table' && then.listing === 0))
+    yield { is: 'doubt', doubt: doubt('publication_interrupted', `it ${UNPUBLISHED}`) };
+  for (const chunk of table.chunks) {
+    if (wasInterrupted(chunk, then.chunks, now.chunks, listings))
+      yield {
+        is: 'doubt',
+        doubt: doubt('publication_interrupted', `its chunk ${chunk.name} ${UNPUBLISHED}`, chunk.span),
+      };
+  }
+
+  const partitions = reading.storage.get(now.oid)?.partitions ?? [];
+  const rewritten =
+    then.file !== now.file || partitions.some(({ oid, file }) => (then.partitions[oid]?.file ?? file) !== file);
+  const column = now.columns.find((one) => valuesChanged(one, then.columns, rewritten));
+  if (column)
+    yield {
+      is: 'doubt_if_rows',
+      doubt: doubt('column_rewritten', `its column ${column.name} was filled or converted, which sends no rows`),
+    };
+
+  if (Object.keys(then.partitions).some((oid) => !(oid in now.partitions)))
+    yield {
+      is: 'doubt',
+      doubt: doubt('partition_removed', 'a partition was detached or dropped, which gives no deletes'),
+    };
+  for (const partition of partitions) {
+    const known = then.partitions[partition.oid];
+    if (!known) yield { is: 'arrival', arrival: { of: 'partition', table, partition } };
+    else if (known.attachedBy !== partition.xid)
+      yield {
+        is: 'doubt',
+        doubt: doubt(
+          'partition_removed',
+          'a partition was detached and attached again, and its changes meanwhile were not sent',
+        ),
+      };
+    else if (known.file !== partition.file) {
+      const truncated = doubt('partition_truncated', 'a partition was truncated by its own name, which gives no event');
+      yield { is: 'new_file', doubt: truncated, partition, horizon: before.horizon };
+    }
+  }
+}
+
+/** Giving a publication another owner changes its row too, but not what it publishes. */
+const optionsChanged = (before: AuditBaseline, { publications }: CatalogReading['listings']) =>
+  Object.entries(publications).some(([oid, [changedBy, owner]]) => {
+    const former = before.publications[oid];
+    return former !== undefined && former[0] !== changedBy && former[1] === owner;
+  });
+
+/** An interruption counts when it begins, so that it shows at once, and when it ends, so that a repair follows it. */
+function wasInterrupted(
+  chunk: LiveChunk,
+  then: AuditedChunks,
+  now: AuditedChunks,
+  listings: CatalogReading['listings'],
+): boolean {
+  if (!wasSent(then, chunk)) return false;
+  const isUnplaced = now.unplaced.includes(chunk.id);
+  if (isUnplaced !== then.unplaced.includes(chunk.id)) return true;
+  return !isUnplaced && precedes(then.newestListing, listings.of(chunk)?.oid ?? 0);
+}
+
+function valuesChanged(column: AuditedColumn, before: readonly AuditedColumn[], rewritten: boolean): boolean {
+  const namesake = before.find(({ name }) => name === column.name);
+  if (namesake && namesake.number !== column.number) return true;
+  const then = before.find(({ number }) => number === column.number);
+  if (!then) return rewritten || column.filled;
+  if (then.labels?.some((label) => !column.labels?.includes(label))) return true;
+  const isConverted = then.type !== column.type && ![then.type, column.type].every((type) => TEXT_TYPES.includes(type));
+  return isConverted || (rewritten && then.changedBy !== column.changedBy);
+}

@@ -1,0 +1,80 @@
+import { expect, test } from 'vitest';
+import { createHypertable, grid, replay, rowsOf } from './support/replay.js';
+import { FULL, stage, testOn } from './support/stage.js';
+import { TABLE_CASES } from './support/table-cases.js';
+
+const config = { postgresql: { tables: { includes: ['public.*'] }, snapshot: { initial: 'initial_only' } } };
+
+async function checkCases(edition, mode, level) {
+  const cases = TABLE_CASES.filter(({ needsFullEdition }) => !needsFullEdition || FULL.includes(edition));
+  const sql = `CREATE SCHEMA other; ${cases.map(({ before }) => before).join('\n')}`;
+  const s = await stage(edition, { sql, config, level });
+  await s.start();
+  expect(await s.audited()).toEqual([]);
+  if (mode === 'stopped') await s.stop();
+  for (const { statements } of cases) await s.run(...statements);
+  if (mode === 'stopped') await s.start();
+
+  const recorded = await s.audited();
+  for (const { title, tables, gone = [], gaps } of cases) {
+    const own = recorded.filter((gap) => [...tables, ...gone].includes(gap.match(/\.(\S+)/)[1]));
+    expect.soft(own, title).toEqual(gaps[level] ?? gaps);
+    for (const table of own.length === 0 ? tables : []) {
+      expect.soft(replay(s.lines, table), title).toEqual({ rows: await rowsOf(s.database, table), faults: [] });
+    }
+  }
+  expect(recorded).toHaveLength(cases.flatMap(({ gaps }) => gaps[level] ?? gaps).length);
+
+  await s.command(['repair']);
+  expect(await s.audited()).toEqual([]);
+  for (const { title, tables, gone = [] } of cases) {
+    for (const table of tables) expect(replay(s.lines, table).rows, title).toEqual(await rowsOf(s.database, table));
+    for (const table of gone) expect(replay(s.lines, table).rows, title).toEqual([]);
+  }
+}
+
+for (const [edition, mode, level] of [
+  ['new', 'running', 'complete'],
+  ['old', 'stopped', 'complete'],
+  ['old', 'running', 'converging'],
+  ['new', 'stopped', 'converging'],
+]) {
+  testOn(
+    [edition, 'full-new'],
+    `what the stream cannot carry is sent, or is a gap that is repaired: ${mode}, ${level}`,
+    (one) => checkCases(one, mode, level),
+  );
+}
+
+test('changed options of a publication are a gap, and are restored', async () => {
+  const s = await stage('old', {
+    sql: `${createHypertable('m')} INSERT INTO m ${grid(0, 1, 2)}`,
+    config,
+    level: 'converging',
+  });
+  await s.start();
+  await s.audited();
+  const [{ pubname }] = await s.database.rows('SELECT pubname FROM pg_publication WHERE pubdelete');
+  await s.run(`ALTER PUBLICATION ${pubname} SET (publish = 'insert'); DELETE FROM m WHERE dev = 1`);
+  expect(await s.audited()).toEqual(['publication_changed public.m all']);
+  await s.command(['repair']);
+  await s.audited();
+  await s.run('DELETE FROM m WHERE ts > $$2024-01-01Z$$');
+  expect(await s.audited()).toEqual([]);
+  await s.expectReplay('m', { repeats: true });
+});
+
+test('after setup, a session can create a hypertable with CREATE TABLE and then write to it', async () => {
+  const s = await stage('new', {
+    sql: `${createHypertable('k', { key: false })} ALTER TABLE k REPLICA IDENTITY FULL`,
+    config,
+  });
+  await s.start();
+  await s.run(
+    'SET timescaledb.enable_event_triggers = on',
+    `CREATE TABLE t (ts timestamptz NOT NULL, dev int, val int) WITH (tsdb.hypertable, tsdb.partition_column = 'ts', tsdb.columnstore = false)`,
+    `INSERT INTO t ${grid(0, 20, 2)}`,
+    `INSERT INTO k ${grid(0, 1, 2)}`,
+  );
+  for (const table of ['t', 'k']) await s.expectReplay(table);
+});

@@ -1,0 +1,168 @@
+import { COLUMNS, createHypertable, day, grid } from './replay.js';
+
+/**
+ * The ways in which rows enter, leave or change without row changes in the stream. `before` runs before the first
+ * start, and each of `statements` is a transaction. `gaps` are all that may be recorded for the case's `tables`.
+ */
+
+const KEYED = `${COLUMNS}, PRIMARY KEY (ts, dev)`;
+const fill = (name, from = 0, to = 2) => `INSERT INTO ${name} ${grid(from, to, 2)};`;
+const plain = (name) => `CREATE TABLE ${name} (${KEYED}); ${fill(name)}`;
+const hypertable = (name) => `${createHypertable(name)} ${fill(name)}`;
+const bounds = (n) => `FOR VALUES FROM (${day(n)}) TO (${day(n + 1)})`;
+const partitioned = (name) => `CREATE TABLE ${name} (${KEYED}) PARTITION BY RANGE (ts);
+  ${[0, 1, 2].map((n) => `CREATE TABLE ${name}_${n} PARTITION OF ${name} ${bounds(n)};`).join(' ')} ${fill(name)}`;
+const onFirstChunk = (table, statement) =>
+  `DO $$ BEGIN EXECUTE format('${statement}', (SELECT c FROM show_chunks('${table}') c ORDER BY c::oid LIMIT 1)); END $$`;
+
+export const TABLE_CASES = [
+  {
+    title: 'a key is dropped and added again around changes',
+    before: hypertable('rekeyed'),
+    statements: [
+      `ALTER TABLE rekeyed DROP CONSTRAINT rekeyed_pkey;
+       ALTER TABLE rekeyed ADD PRIMARY KEY (dev, ts); DELETE FROM rekeyed WHERE dev = 1`,
+    ],
+    tables: ['rekeyed'],
+    // Only the trigger of `setup` takes a table out of the publication when it loses its key.
+    gaps: { converging: [], complete: ['publication_interrupted public.rekeyed all'] },
+  },
+  {
+    title: 'a partition with rows is attached',
+    before: `${partitioned('attaching')} CREATE TABLE other.filled (${KEYED}); ${fill('other.filled', 3, 3)}`,
+    statements: [
+      `ALTER TABLE attaching ATTACH PARTITION other.filled ${bounds(3)}`,
+      `INSERT INTO attaching VALUES (${day(3)}, 9, 9)`,
+    ],
+    tables: ['attaching'],
+    gaps: [],
+  },
+  {
+    title: 'a partition is created and filled',
+    before: partitioned('growing'),
+    statements: [`CREATE TABLE growing_3 PARTITION OF growing ${bounds(3)}; ${fill('growing', 3, 3)}`],
+    tables: ['growing'],
+    gaps: [],
+  },
+  {
+    title: 'a partition is dropped',
+    before: partitioned('shrinking'),
+    statements: ['DROP TABLE shrinking_1'],
+    tables: ['shrinking'],
+    gaps: ['partition_removed public.shrinking all'],
+  },
+  {
+    title: 'a partition is truncated by its own name',
+    before: partitioned('emptied'),
+    statements: ['TRUNCATE emptied_1'],
+    tables: ['emptied'],
+    gaps: ['partition_truncated public.emptied all'],
+  },
+  {
+    title: 'tables are rewritten with their rows, or truncated whole',
+    before: `${partitioned('vacuumed')} ${plain('clustered')} ${partitioned('truncated')}`,
+    statements: [
+      'VACUUM FULL vacuumed',
+      'CLUSTER clustered USING clustered_pkey',
+      'TRUNCATE truncated',
+      fill('truncated', 1, 1),
+    ],
+    tables: ['vacuumed', 'clustered', 'truncated'],
+    gaps: [],
+  },
+  {
+    title: 'a table with rows is attached as a chunk',
+    before: `${hypertable('adopting')} CREATE TABLE other.chunk (${KEYED}); ${fill('other.chunk', 5, 5)}`,
+    statements: [
+      `CALL attach_chunk('adopting', 'other.chunk', '{"ts": ["2024-01-06 00:00:00+00", "2024-01-07 00:00:00+00"]}')`,
+    ],
+    needsFullEdition: true,
+    tables: ['adopting'],
+    gaps: [],
+  },
+  {
+    title: 'two tables are swapped by renames',
+    before: plain('swapped'),
+    statements: [
+      `CREATE TABLE other.swapped (${KEYED}); INSERT INTO other.swapped SELECT * FROM swapped WHERE dev = 1`,
+      'DROP TABLE swapped; ALTER TABLE other.swapped SET SCHEMA public',
+    ],
+    tables: ['swapped'],
+    gaps: ['table_replaced public.swapped all'],
+  },
+  {
+    title: 'a hypertable is renamed',
+    before: hypertable('former'),
+    statements: ['ALTER TABLE former RENAME TO renamed', fill('renamed', 3, 3)],
+    tables: ['renamed'],
+    gone: ['former'],
+    gaps: ['table_removed public.former all', 'table_renamed public.renamed all'],
+  },
+  {
+    title: 'a table is dropped',
+    before: plain('dropped'),
+    statements: ['DROP TABLE dropped'],
+    tables: [],
+    gone: ['dropped'],
+    gaps: ['table_removed public.dropped all'],
+  },
+  {
+    title: 'tables with rows move into the selection',
+    before: `${plain('other.moved')} ${hypertable('other.moved_hypertable')}`,
+    statements: ['ALTER TABLE other.moved SET SCHEMA public', 'ALTER TABLE other.moved_hypertable SET SCHEMA public'],
+    tables: ['moved', 'moved_hypertable'],
+    gaps: [],
+  },
+  {
+    title: 'a table is made with its rows',
+    before: '',
+    statements: [`CREATE TABLE made (ts, dev, val) AS ${grid(0, 2, 2)}`, 'ALTER TABLE made ADD PRIMARY KEY (ts, dev)'],
+    tables: ['made'],
+    gaps: [],
+  },
+  {
+    title: 'a table is taken out of the publication',
+    before: plain('unpublished'),
+    statements: [
+      `DO $$ BEGIN EXECUTE format('ALTER PUBLICATION %I DROP TABLE unpublished', (SELECT pubname FROM pg_publication p
+        JOIN pg_publication_rel ON prpubid = p.oid WHERE prrelid = 'unpublished'::regclass AND pubdelete)); END $$;
+       DELETE FROM unpublished WHERE dev = 1`,
+    ],
+    tables: ['unpublished'],
+    gaps: ['publication_interrupted public.unpublished all'],
+  },
+  {
+    title: 'a column is converted',
+    before: `${hypertable('converted')} ${plain('recomputed')}`,
+    statements: [
+      'ALTER TABLE converted ALTER val TYPE smallint',
+      'ALTER TABLE recomputed ALTER val TYPE int USING val + 1',
+    ],
+    tables: ['converted', 'recomputed'],
+    gaps: ['column_rewritten public.converted all', 'column_rewritten public.recomputed all'],
+  },
+  {
+    title: 'columns change, and no value does',
+    before: hypertable('widened'),
+    statements: [
+      'ALTER TABLE widened ADD note text, ALTER val SET DEFAULT 1, ALTER val SET NOT NULL',
+      'ALTER TABLE widened DROP note',
+    ],
+    tables: ['widened'],
+    gaps: [],
+  },
+  {
+    title: 'one chunk of a space partition is dropped',
+    before: `${createHypertable('spaced')} SELECT add_dimension('spaced', 'dev', 2); INSERT INTO spaced ${grid(0, 1, 8)};`,
+    statements: [onFirstChunk('spaced', 'DROP TABLE %s')],
+    tables: ['spaced'],
+    gaps: ['chunk_removed public.spaced 0..1'],
+  },
+  {
+    title: 'all chunks of a day are dropped from space partitions',
+    before: `${createHypertable('retained')} SELECT add_dimension('retained', 'dev', 2); INSERT INTO retained ${grid(0, 1, 8)};`,
+    statements: [`SELECT drop_chunks('retained', ${day(1)})`],
+    tables: ['retained'],
+    gaps: [],
+  },
+];
