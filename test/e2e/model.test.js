@@ -21,6 +21,8 @@ async function exercise(edition, level, seed) {
   // The documented remedy, wherever a DELETE of whole batches is not captured.
   const readsBatches = edition === 'full-new' && level === 'complete';
   if (!readsBatches) await s.run('SET timescaledb.enable_compressed_direct_batch_delete = off');
+  // With or without Hypertail, a bitmap scan of partly compressed chunks can fail an UPDATE on TimescaleDB 2.21 and 2.25.
+  await s.run('SET enable_bitmapscan = off');
   await s.start();
   const model = new Model(s, random);
   const write = () => model.write();
