@@ -35,7 +35,7 @@ const isPromisedNarrow = (player) =>
   operationsDone(player).every(({ exact, narrow }) => exact || narrow);
 
 /** Whether Hypertail promises the right events for all that a sequence did. */
-function isPromisedExact(player, { hasMarkers }) {
+function isPromisedExact(player, { hasMarkers, expandsBatches }) {
   const { table, level } = player.sequence;
   const done = operationsDone(player);
   const did = (trait) => done.some((operation) => operation[trait]);
@@ -44,7 +44,8 @@ function isPromisedExact(player, { hasMarkers }) {
   return (
     done.every(({ exact }) => exact) &&
     (hasMarkers || !compresses) &&
-    !(compresses && did('deletesBatches')) &&
+    !(compresses && (did('deletesBatches') || did('keepsBatches'))) &&
+    (expandsBatches || !done.some(({ name }) => name.includes('direct-compress'))) &&
     // A refresh deletes whole batches of a compressed aggregate.
     !did('compressesAggregate') &&
     // A time range cannot say that the other chunks of that range are still there.

@@ -48,6 +48,11 @@ export const UNMARKED: BatchGap = {
   problem: 'had batches written without markers, and it is not certain which of their rows were new',
 };
 
+export const LEFT_BY_TRUNCATE: BatchGap = {
+  kind: 'missed_batch_insert',
+  problem: 'may have kept its compressed rows in a TRUNCATE … CASCADE, for which a truncate was sent',
+};
+
 export const UNCLOSED: BatchGap = {
   kind: 'ambiguous_move',
   problem: 'had rows skipped after a compression marker that was never closed, so TimescaleDB did not write it',

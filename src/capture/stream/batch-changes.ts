@@ -1,5 +1,5 @@
 import { rowsInBatch } from '../../catalog/batches.ts';
-import type { Chunk } from '../../catalog/cache.ts';
+import type { CachedTable, Chunk } from '../../catalog/cache.ts';
 import { storedBatches } from '../../catalog/compression.ts';
 import { CHUNK_STATUS } from '../../catalog/inventory.ts';
 import type { Server } from '../../catalog/server.ts';
@@ -10,9 +10,18 @@ import type { Logger } from '../../logger.ts';
 import { isRefusal, lostRace } from '../../postgres/errors.ts';
 import type { LogicalMessage, RowMessage } from '../../postgres/pgoutput.ts';
 import type { Queryable } from '../../postgres/sql.ts';
+import { precedes } from '../../postgres/visibility.ts';
 import type { UnsentBatches } from '../../state/stored-batches.ts';
 import type { BatchCounts } from '../batches/counts.ts';
-import { type BatchGap, MIXED, miscounted, recordChunkGap, UNCLOSED, UNMARKED } from '../batches/gaps.ts';
+import {
+  type BatchGap,
+  LEFT_BY_TRUNCATE,
+  MIXED,
+  miscounted,
+  recordChunkGap,
+  UNCLOSED,
+  UNMARKED,
+} from '../batches/gaps.ts';
 import type { Move } from '../batches/unmarked.ts';
 import type { GapRegistry } from '../gaps/registry.ts';
 import type { CatalogPoller } from '../publications/poller.ts';
@@ -121,6 +130,26 @@ export class BatchChanges {
     const surplus = counts.recorded(chunk, op === 'insert' ? rows : null, transaction);
     if (surplus > 0 || (surplus < 0 && table.root.identity !== 'none'))
       this.#gap(chunk, miscounted(surplus), transaction);
+  }
+
+  /**
+   * Takes the chunks that were truncated with their table. TimescaleDB drops them next, unless the TRUNCATE reached the
+   * table by CASCADE. They then stay, and so do their batches.
+   */
+  async truncated(source: CachedTable, chunks: readonly Chunk[], transaction: Transaction): Promise<void> {
+    const { server, poller, counts } = this.#options;
+    if (!server.fullEdition || chunks.length === 0) return;
+    await poller.catchUp(transaction.xid);
+    const table = poller.view.selected.get(source.oid);
+    const survivors = new Map(table?.chunks.map((live) => [live.id, live]));
+    for (const chunk of chunks) {
+      const live = survivors.get(chunk.id);
+      if (!live) continue;
+      const mayBeDecompressed =
+        table?.hypertable?.compressible && live.changedBy !== live.madeBy && !precedes(live.changedBy, transaction.xid);
+      if (live.compressed || counts.of(chunk)?.rows || mayBeDecompressed)
+        this.#gap(chunk, LEFT_BY_TRUNCATE, transaction);
+    }
   }
 
   commit(transaction: Transaction): void {

@@ -44,6 +44,8 @@ class TransactionFacts {
   unfilled: Chunk | null = null;
   /** The chunk whose relation for batches has just been replaced. Its row is written next, with the same status. */
   rebuilt: Chunk | null = null;
+  /** The chunk that has lost its relation for batches and is still compressed. */
+  unstored: Chunk | null = null;
   /** Before 2.29, the relations for batches by their id as chunks of a hidden hypertable. */
   readonly hidden = new Map<number, QualifiedName>();
   /** The chunks that got their relation for batches in this transaction. */
@@ -97,18 +99,8 @@ export class CatalogFollower {
         if (!chunk || !facts.created.has(chunk)) facts.slices.push(event);
         break;
       }
-      case 'storage': {
-        const chunk = event.chunk && this.#cache.chunkOf(event.chunk);
-        if (!chunk || !event.compressed || event.op === 'delete') break;
-        this.#cache.addStorage(chunk, event.compressed);
-        this.#listener.onNewRelation();
-        // The batches are written anew into another relation. Direct compress also updates the row that it has just made.
-        if (event.op === 'update' && facts.unfilled !== chunk) {
-          facts.rebuilt = chunk;
-          this.#listener.onFilling(chunk, 'rewritten');
-        }
-        if (event.op === 'insert') [facts.storageMade, facts.unfilled] = [true, chunk];
-      }
+      case 'storage':
+        this.#storage(event, facts);
     }
   }
 
@@ -165,6 +157,22 @@ export class CatalogFollower {
     this.#listener.onNewRelation();
   }
 
+  #storage(event: Extract<CatalogEvent, { about: 'storage' }>, facts: TransactionFacts): void {
+    const chunk = event.chunk && this.#cache.chunkOf(event.chunk);
+    if (!chunk) return;
+    // A decompression sets the status before it deletes this row.
+    if (event.op === 'delete' && (chunk.status !== 0 || !facts.statusChanged.has(chunk))) facts.unstored = chunk;
+    if (!event.compressed || event.op === 'delete') return;
+    this.#cache.addStorage(chunk, event.compressed);
+    this.#listener.onNewRelation();
+    // A rebuild writes the batches anew into another relation. It replaces this row before 2.29, and then updates it.
+    // Direct compress also updates the row that it has just made.
+    if (event.op === 'update' ? facts.unfilled !== chunk : facts.unstored === chunk) {
+      [facts.rebuilt, facts.unstored, facts.storageMade] = [chunk, null, false];
+      this.#listener.onFilling(chunk, 'rewritten');
+    } else if (event.op === 'insert') [facts.storageMade, facts.unfilled] = [true, chunk];
+  }
+
   #chunk(event: ChunkRow, at: { id: string; lsn: bigint }, facts: TransactionFacts): void {
     const source = this.#cache.sources.get(event.hypertable);
     // Before 2.29 the batches are in a chunk of a hidden hypertable.
@@ -182,6 +190,7 @@ export class CatalogFollower {
     if (event.created) this.#created(chunk, facts);
     else if (event.status & CHUNK_STATUS.compressed) this.#compressed(chunk, before, at, facts);
     else if (event.status === 0) {
+      facts.unstored = null;
       const marked = this.#markers.decompression > 0 && this.#markers.compression === 0;
       if (!this.#markersOn) this.#listener.onMove(chunk, 'decompressed');
       // The status before is only known for certain once the stream has set it.

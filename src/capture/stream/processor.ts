@@ -217,6 +217,7 @@ export class StreamProcessor {
       if (!root) for (const route of routes) this.#follower.emptied(route.chunk, partOf(route));
       else if (this.#follower.truncated(source, chunks)) {
         this.#options.polledEvents.truncated(chunks);
+        await this.#batches.truncated(source, chunks, transaction);
         await this.#inOrder(() => this.#events.truncate(source, at, transaction, root));
       }
     }

@@ -250,7 +250,7 @@ const TABLES = operations(
     'truncate-only': [{ prefers: { kind: 'plain' } }, (c) => `TRUNCATE ONLY ${c.table}`],
     'truncate-two': [{ exact: true, needs: 'spare' }, (c) => `TRUNCATE ${c.table}, ${c.spare}`],
     'truncate-cascade': [
-      { exact: true },
+      { exact: true, keepsBatches: true },
       (c) => [
         `CREATE TABLE ${c.staged} AS SELECT generate_series(1, 30) AS dev`,
         `ALTER TABLE ${c.staged} ADD PRIMARY KEY (dev)`,

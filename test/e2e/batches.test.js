@@ -1,0 +1,118 @@
+import { expect } from 'vitest';
+import { postgres } from '../rig/index.js';
+import { batchCases, rowEvents, schemaOf, withChunkNames } from './support/batch-cases.js';
+import { compressible, createHypertable, day, grid } from './support/replay.js';
+import { FULL, stage, testOn } from './support/stage.js';
+
+const minorOf = ({ version }) => Number(version.split('.')[1]);
+
+const IDENTITY_FULL = `DO $$ BEGIN EXECUTE (SELECT format('ALTER TABLE _timescaledb_internal.%I REPLICA IDENTITY FULL',
+  materialization_hypertable_name) FROM timescaledb_information.continuous_aggregates); END $$`;
+
+for (const level of ['complete', 'converging']) {
+  testOn(
+    FULL,
+    `what happens to batches during a stop gives events or a gap, at the ${level} level`,
+    async (edition) => {
+      const server = await postgres(edition);
+      const s = await stage(edition, { sql: schemaOf(minorOf(server)), level, server });
+      await s.start();
+      expect(await s.audited()).toEqual([]);
+      for (const { title, statements, events, gaps } of batchCases(server.version, level)) {
+        await s.stop();
+        for (const statement of statements) await s.run(await withChunkNames(s.database, statement));
+        await s.start();
+        expect.soft(await s.audited(), title).toEqual(gaps);
+        expect.soft(rowEvents(await s.next()), title).toEqual(events);
+      }
+    },
+  );
+
+  testOn(FULL, `late rows under all three policies raise no gap, at the ${level} level`, async (edition) => {
+    const server = await postgres(edition);
+    if (minorOf(server) < 16) return;
+    const later = "initial_start => now() + interval '1 day'";
+    const sql = `${createHypertable('m')} ${compressible('m')} INSERT INTO m ${grid(0, 9, 2)};
+      ${createHypertable('k', { key: false })} ALTER TABLE k SET (timescaledb.compress); INSERT INTO k ${grid(0, 9, 2)};
+      CREATE MATERIALIZED VIEW daily WITH (timescaledb.continuous, timescaledb.materialized_only) AS
+        SELECT time_bucket('1 day', ts) AS ts, dev, sum(val)::int AS val FROM m GROUP BY 1, 2 WITH NO DATA;
+      ${IDENTITY_FULL};
+      SELECT add_compression_policy('m', now() - ${day(8)}, ${later}), add_compression_policy('k', now() - ${day(8)}, ${later}),
+        add_continuous_aggregate_policy('daily', now() - ${day(1)}, interval '1 day', interval '1 day', ${later}),
+        add_retention_policy('m', now() - ${day(1)}, ${later}), add_retention_policy('k', now() - ${day(1)}, ${later})`;
+    const s = await stage(edition, { sql, level, server });
+    const ingest = async (round) => {
+      for (const table of ['m', 'k'])
+        await s.run(
+          `INSERT INTO ${table} SELECT ts + ${round} * interval '1 h', dev, val FROM (${grid(1, 9, 2, round)}) g (ts, dev, val)`,
+        );
+      for (const job of [1000, 1001, 1002, 1003, 1004]) await s.run(`CALL run_job(${job})`);
+    };
+    await s.start();
+    await s.stop();
+    for (const round of [1, 2, 3]) await ingest(round);
+    await s.start();
+    for (const round of [4, 5]) await ingest(round);
+    await s.stop();
+    for (const round of [6, 7]) await ingest(round);
+    await s.start();
+    expect(await s.audited()).toEqual([]);
+    const events = await s.next();
+    const expected = [1, 2, 3, 4, 5, 6, 7].length * 9 * 2;
+    for (const table of ['m', 'k']) {
+      const rows = events.filter((event) => new RegExp(`^[cud] public.${table} `).test(event));
+      expect([rows.length, new Set(rows.filter((event) => event.startsWith('c'))).size]).toEqual([expected, expected]);
+    }
+    await s.expectReplay('daily');
+  });
+}
+
+testOn(
+  FULL,
+  'a refresh of an aggregate that was compressed during a stop is a gap, which a repair closes',
+  async (edition) => {
+    const server = await postgres(edition);
+    if (minorOf(server) < 17) return;
+    const refresh = "CALL refresh_continuous_aggregate('daily', NULL, NULL)";
+    const sql = `${createHypertable('m')} INSERT INTO m ${grid(0, 1, 2)};
+    CREATE MATERIALIZED VIEW daily WITH (timescaledb.continuous, timescaledb.materialized_only) AS
+      SELECT time_bucket('1 day', ts) AS ts, dev, sum(val)::int AS val FROM m GROUP BY 1, 2 WITH NO DATA;
+    ${IDENTITY_FULL};
+    ALTER MATERIALIZED VIEW daily SET (timescaledb.compress)`;
+    const s = await stage(edition, { sql, server });
+    await s.start();
+    await s.run(refresh);
+    await s.audited();
+    await s.stop();
+    await s.run("SELECT compress_chunk(c) FROM show_chunks('daily') c", 'UPDATE m SET val = 1', refresh);
+    await s.start();
+    const gaps = await s.audited();
+    // A refresh deletes whole batches only where TimescaleDB can tell from their bounds that all their rows go.
+    expect(gaps.map((gap) => gap.split(' ', 2).join(' '))).toEqual(
+      minorOf(server) >= 21 ? ['missed_batch_delete public.daily'] : [],
+    );
+    await s.command(['repair']);
+    await s.streamer.until(async () => (await s.audited()).length === 0);
+    await s.expectReplay('daily', { repeats: true });
+  },
+);
+
+testOn(['full-new'], 'as owner, direct compress into an older chunk gives each new row once', async (edition) => {
+  const sql = `${createHypertable('m', { key: false })} ${compressible('m')} INSERT INTO m ${grid(0, 0, 30)}`;
+  const s = await stage(edition, { sql, level: 'converging' });
+  await s.start();
+  await s.run('SET timescaledb.enable_direct_compress_insert = on', `INSERT INTO m ${grid(0, 0, 60, 1)}`);
+  await s.audited();
+  await s.run("SELECT compress_chunk(c) FROM show_chunks('m') c");
+  await s.audited();
+  await s.streamer.kill();
+  await s.run("SELECT compress_chunk(c) FROM show_chunks('m') c");
+  await s.start();
+  expect(await s.audited()).toEqual([]);
+  const inserts = new Map(
+    s.lines.filter(({ value }) => value.op === 'c').map((line) => [line.headers['hypertail-id'], line.value.after]),
+  );
+  expect([...inserts.values()].map(({ dev, val }) => [dev, val]).sort(([a], [b]) => a - b)).toEqual(
+    Array.from({ length: 60 }, (_, index) => [index + 1, 1]),
+  );
+});
