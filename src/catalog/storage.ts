@@ -108,3 +108,18 @@ export async function writersOf(db: Queryable, oid: number): Promise<number[]> {
   const sql = `SELECT DISTINCT xmin::text::float8 AS xid FROM ONLY ${await nameOf(db, oid)} WHERE age(xmin) >= 0`;
   return (await rows<{ xid: number }>(db, sql)).map(({ xid }) => xid);
 }
+
+/** Whether any of these rows, which are JSON objects of texts, belongs in the partition. A row that no longer fits the table may. */
+export async function fitsPartition(db: Queryable, oid: number, rowsAsJson: readonly string[]): Promise<boolean> {
+  const { bounds } = await one<{ bounds: string | null }>(db, 'SELECT pg_get_partition_constraintdef($1) AS bounds', [
+    oid,
+  ]);
+  const sql = `SELECT FROM json_populate_recordset(NULL::${await nameOf(db, oid)}, $1) WHERE ${bounds ?? 'true'} LIMIT 1`;
+  await db.query('SAVEPOINT bounds');
+  const found = await db.query(sql, [`[${rowsAsJson.join()}]`]).then(
+    ({ rowCount }) => Boolean(rowCount),
+    () => true,
+  );
+  await db.query('ROLLBACK TO bounds; RELEASE bounds');
+  return found;
+}

@@ -50,6 +50,8 @@ function isPromisedExact(player, { hasMarkers, expandsBatches }) {
     !did('compressesAggregate') &&
     // A time range cannot say that the other chunks of that range are still there.
     !(did('dropsOneChunk') && (table.kind === 'space' || done.some(({ name }) => name === 'add_dimension'))) &&
+    // A row of an attached partition can be changed before it has been copied.
+    !(did('attaches') && did('changes')) &&
     // As owner, a chunk that is split off is not published at first.
     !(level === 'owner' && did('splits') && did('changes'))
   );

@@ -244,7 +244,7 @@ export class Copier {
     const waitedFromMs = performance.now();
     await unlessAborted(copy.turn.opened, signal);
     const wasNear = performance.now() - waitedFromMs < CAUGHT_UP_FOR_MS;
-    for (const doubt of await snapshotDoubts(reader.client, piece, merger.writersOf(task.table), copy.position))
+    for (const doubt of await snapshotDoubts(reader.client, piece, merger.attachedWritesOf(task.table), copy.position))
       gaps.record(doubt);
     const isSnapshot = task.reason === 'snapshot';
     const snapshots = queue.open.filter(({ reason }) => reason === 'snapshot');

@@ -1,8 +1,9 @@
 import type { LiveTable } from '../../catalog/inventory.ts';
-import { changedSinceSplit, writersOf } from '../../catalog/storage.ts';
+import { changedSinceSplit, fitsPartition, writersOf } from '../../catalog/storage.ts';
 import type { Queryable } from '../../postgres/sql.ts';
 import { precedes } from '../../postgres/visibility.ts';
 import type { Doubt } from '../gaps/registry.ts';
+import type { AttachedWrites } from './attached-writes.ts';
 import type { CopyPiece } from './pieces.ts';
 
 /** Finds the cases in which a copy cannot bring each row exactly once. */
@@ -31,14 +32,11 @@ export function interruptionDoubts(piece: CopyPiece, position: bigint): Doubt[] 
   ];
 }
 
-/**
- * Looks, in a copy's snapshot, for what its choice of rows by their transactions may get wrong. `streamed` are the
- * transactions of which the stream has had a change to the table.
- */
+/** Looks, in a copy's snapshot, for what its choice of rows by their transactions may get wrong. */
 export async function snapshotDoubts(
   db: Queryable,
   piece: CopyPiece,
-  streamed: ReadonlySet<number>,
+  { writers: streamed, changed }: AttachedWrites,
   position: bigint,
 ): Promise<Doubt[]> {
   const { task, table, chunks } = piece;
@@ -60,6 +58,10 @@ export async function snapshotDoubts(
   }
   const { attached } = task;
   if (!attached || attached.isNew) return [];
+  if (!changed || (changed.length > 0 && (await fitsPartition(db, attached.oid, changed)))) {
+    const problem = 'rows of an attached partition were updated or deleted before they had been sent';
+    return [doubtOf(piece, position, 'partition_attached', problem)];
+  }
   // Transactions are numbered when they first write, which need not be the order in which they reached the partition.
   const isMisjudged = (xid: number) =>
     precedes(xid, attached.xid) ? streamed.has(xid) && isKeyless(table) : xid !== attached.xid && !streamed.has(xid);

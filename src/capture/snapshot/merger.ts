@@ -6,6 +6,7 @@ import { NO_ROW, type Tuple } from '../../change/tuple.ts';
 import type { Visibility } from '../../postgres/visibility.ts';
 import type { CopyRange } from '../../state/schema.ts';
 import { Latch } from '../../waiting.ts';
+import { AttachedWrites } from './attached-writes.ts';
 import type { CopyQueue } from './queue.ts';
 
 /** Where a streamed row is. */
@@ -30,9 +31,6 @@ export interface OpenCopy {
   /** Opens when its rows have been sent, or it has been given up. */
   done: Latch;
 }
-
-/** A transaction that is left out past this many can only cause a gap. */
-const MAX_WRITERS = 100_000;
 
 function contains(
   range: CopyRange,
@@ -62,8 +60,7 @@ export class SnapshotMerger {
   /** Transactions that the stream has had, and that were not yet seen to be visible. */
   #streamed: number[] = [];
   #latestCommit = 0n;
-  /** The transactions that have changed a table while the copy of an attached partition was owed. */
-  readonly #writers = new Map<number, Set<number>>();
+  readonly #attachedWrites = new Map<number, AttachedWrites>();
 
   constructor(queue: Pick<CopyQueue, 'of'>, position: bigint) {
     this.position = position;
@@ -94,7 +91,7 @@ export class SnapshotMerger {
     }
     if (this.#copies.length === 0) return;
     this.#copies = this.#copies.filter(({ position, done }) => !done.isOpen || position > lsn);
-    for (const table of this.#writers.keys()) if (!this.watches(table)) this.#writers.delete(table);
+    for (const table of this.#attachedWrites.keys()) if (!this.watches(table)) this.#attachedWrites.delete(table);
   }
 
   /** Opens when the stream has passed a position. */
@@ -133,7 +130,7 @@ export class SnapshotMerger {
   pass(change: RowChange, location: RowLocation, next: { send(change: Change): Pending }): Pending {
     const wait = this.#paused?.table === location.table ? this.#paused.until : this.#copyToWaitFor(change, location);
     if (wait) return wait.opened.then(() => this.pass(change, location, next));
-    if (!location.chunk) this.#noteWriter(location.table, change);
+    if (!location.chunk) this.#noteWrite(location.table, change);
     const { before, after } = change;
     const oldIsLeft = this.#isLeftToCopy(change, location, before ?? after ?? NO_ROW);
     const newIsLeft = before && after ? this.#isLeftToCopy(change, location, after) : oldIsLeft;
@@ -142,16 +139,14 @@ export class SnapshotMerger {
     return next.send(oldIsLeft ? { ...change, op: 'insert', before: null } : { ...change, op: 'delete', after: null });
   }
 
-  writersOf(table: number): ReadonlySet<number> {
-    return this.#writers.get(table) ?? new Set();
+  attachedWritesOf(table: number): AttachedWrites {
+    return this.#attachedWrites.get(table) ?? new AttachedWrites();
   }
 
-  #noteWriter(table: number, { transaction }: RowChange): void {
-    const writers = this.#writers.get(table);
-    if (!transaction || (writers?.size ?? 0) >= MAX_WRITERS) return;
-    if (writers) writers.add(transaction.xid);
-    else if (this.#queue.of(table)?.some(({ attached }) => attached))
-      this.#writers.set(table, new Set([transaction.xid]));
+  #noteWrite(table: number, change: RowChange): void {
+    if (!this.#attachedWrites.has(table) && this.#queue.of(table)?.some(({ attached }) => attached))
+      this.#attachedWrites.set(table, new AttachedWrites());
+    this.#attachedWrites.get(table)?.add(change);
   }
 
   #copyToWaitFor({ op, before, after, transaction }: RowChange, location: RowLocation): Latch | undefined {

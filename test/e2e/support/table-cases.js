@@ -33,9 +33,17 @@ export const TABLE_CASES = [
     statements: [
       `ALTER TABLE attaching ATTACH PARTITION other.filled ${bounds(3)}`,
       `INSERT INTO attaching VALUES (${day(3)}, 9, 9)`,
+      `DELETE FROM attaching WHERE ts = ${day(0)}`,
     ],
     tables: ['attaching'],
     gaps: [],
+  },
+  {
+    title: 'a partition is attached, and loses a row at once',
+    before: `${partitioned('hasty')} CREATE TABLE other.changed (${KEYED}); ${fill('other.changed', 3, 3)}`,
+    statements: [`ALTER TABLE hasty ATTACH PARTITION other.changed ${bounds(3)}; DELETE FROM hasty WHERE dev = 1`],
+    tables: ['hasty'],
+    gaps: ['partition_attached public.hasty all'],
   },
   {
     title: 'a partition is created and filled',

@@ -57,8 +57,8 @@ export const storage = ({ table }) => `
  * - `changes`: it updates or deletes rows, so it is left out while the table has never had a replica identity.
  * - `full`: it needs the full edition. `alone`: it cannot be part of a longer transaction.
  * - `needs`: 'spare' or 'aggregate', a second relation that the sequence then starts with.
- * - `dropsOneChunk`, `splits`, `deletesBatches`, `keepsBatches`, `compressesAggregate`: what limits that promise; see
- *   `isPromisedExact`.
+ * - `attaches`, `dropsOneChunk`, `splits`, `deletesBatches`, `keepsBatches`, `compressesAggregate`: what limits that
+ *   promise; see `isPromisedExact`.
  * - `onlyByName`: it is drawn only when `--only` names it.
  * - `watch`: a query whose answer has to change for the operation to count as having had an effect.
  */

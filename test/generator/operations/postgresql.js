@@ -346,11 +346,11 @@ const PARTITIONS = operations(
       ],
     ],
     'attach-partition': [
-      { exact: true },
+      { exact: true, attaches: true },
       (c) => [...stagedTable(c), `ALTER TABLE ${c.table} ATTACH PARTITION ${c.staged} ${bounds(c.freeDay)}`],
     ],
     'attach-partition-streamed': [
-      { exact: true, endsSpare: true, needs: 'spare' },
+      { exact: true, attaches: true, endsSpare: true, needs: 'spare' },
       (c) => `ALTER TABLE ${c.table} ATTACH PARTITION ${c.spare} ${bounds(SPARE_DAY)}`,
     ],
     'detach-partition': detach(''),
