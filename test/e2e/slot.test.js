@@ -212,7 +212,7 @@ test('a transaction that the server cannot decode stops the stream, after all th
 });
 
 test.for(['none', 'postgres'])(
-  'with the state in %s, a start publishes a chunk that was taken out, and passes over one that was dropped',
+  'with the state in %s, a start publishes a chunk that was taken out, with a gap for it, and passes over one that was dropped',
   async (type) => {
     const sql = `${createHypertable('m')} INSERT INTO m ${grid(0, 2, 1)}`;
     const config = { statestorage: { type }, timescaledb: { events: { retention: false } } };
@@ -227,8 +227,10 @@ test.for(['none', 'postgres'])(
       `INSERT INTO m VALUES (${day(1)}, 2, 0), (${day(2)}, 2, 0)`,
     );
     await s.start();
-    await s.settle('m');
-    expect(await s.next()).toEqual(expect.arrayContaining(['c public.m 1/2=0', 'c public.m 2/2=0']));
+    expect(await s.audited()).toEqual(['publication_interrupted public.m 2..3']);
+    await s.command(['repair']);
+    expect(await s.audited()).toEqual([]);
+    expect(await s.next()).toEqual(expect.arrayContaining(['c public.m 1/2=0', 'r public.m 2/2=0']));
     expect(await s.eventsOf(`UPDATE m SET val = 1 WHERE ts = ${day(2)} AND dev = 1`)).toEqual(['u public.m 2/1=1']);
   },
 );
