@@ -80,7 +80,8 @@ async function stageLimits(edition) {
 async function limitsOf(s) {
   const { stdout } = await s.command(['check']);
   await s.start();
-  const gaps = await s.gaps();
+  // A remedy that publishes a table anew leaves a stored gap for what was missed until then.
+  const gaps = (await s.gaps()).filter(({ id, kind }) => !(id && kind === 'publication_interrupted'));
   await s.stop();
   let table;
   const printed = stdout.split('\n').flatMap((line) => {
