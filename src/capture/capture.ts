@@ -237,7 +237,6 @@ export class Capture {
 
   /** Forgets what no replay from this position on can need. */
   confirmed(position: bigint): void {
-    this.#queue.confirmed(position);
     this.#polledEvents.prune(position);
     this.#counts.confirmed(position);
     this.#poller.cache.prune(position);

@@ -1,5 +1,4 @@
-import { one, type Queryable, qualified, rows } from '../postgres/sql.ts';
-import type { Relation } from './inventory.ts';
+import { one, type Queryable, rows } from '../postgres/sql.ts';
 
 /** Reads what can change a table's rows without any row change in the WAL: its files, columns and partitions. */
 
@@ -93,14 +92,6 @@ const SEEMS_WHOLE = `SELECT FROM pg_class WHERE oid = $1 AND reltuples >= 0
 export async function mayHaveBeenTruncated(db: Queryable, oid: number, horizon: number): Promise<boolean> {
   const { count, hasOlder } = await sample(db, oid, horizon);
   return !hasOlder && !(await db.query(SEEMS_WHOLE, [oid, count])).rowCount;
-}
-
-/** Whether rows have left a chunk, or been updated, since the transaction `xid` split it off with `reltuples` rows. */
-export async function changedSinceSplit(db: Queryable, chunk: Relation, xid: number): Promise<boolean> {
-  const sql = `SELECT FROM pg_class WHERE oid = $1 AND (
-    pg_stat_get_tuples_updated(oid) + pg_stat_get_tuples_deleted(oid) > 0
-    OR (SELECT count(*)::float4 FROM ONLY ${qualified(chunk)} WHERE age(xmin) >= age($2::xid)) < reltuples)`;
-  return Boolean((await db.query(sql, [chunk.oid, xid])).rowCount);
 }
 
 /** The transactions that wrote a table's rows, but for frozen ones from before the last wraparound. */

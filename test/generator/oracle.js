@@ -29,6 +29,8 @@ function differences(held, { columns, rows } = { columns: ['ts', 'dev', 'id', 'v
 const operationsDone = ({ outcomes }) =>
   outcomes.filter(({ outcome }) => outcome !== 'undone').map(({ step }) => OPERATIONS.get(step.name));
 
+const compressesDirectly = ({ name }) => /direct-compress|compact/.test(name);
+
 /** Whether all that a sequence did to its hypertable concerns single chunks, so that a gap has to have a range. */
 const isPromisedNarrow = (player) =>
   HYPERTABLES.includes(player.sequence.table.kind) &&
@@ -45,7 +47,7 @@ function isPromisedExact(player, { hasMarkers, expandsBatches }) {
     done.every(({ exact }) => exact) &&
     (hasMarkers || !compresses) &&
     !(compresses && (did('deletesBatches') || did('keepsBatches'))) &&
-    (expandsBatches || !done.some(({ name }) => name.includes('direct-compress'))) &&
+    (expandsBatches || !done.some(compressesDirectly)) &&
     // A refresh deletes whole batches of a compressed aggregate.
     !did('compressesAggregate') &&
     // A time range cannot say that the other chunks of that range are still there.
@@ -65,6 +67,25 @@ const mayDoubt = (player, { kind }) =>
   kind === 'ambiguous_move' &&
   player.sequence.level === 'owner' &&
   !operationsDone(player).every(({ name }) => ROUTINE.includes(name));
+
+/**
+ * As owner, the relation that a split or a direct compress makes is in no publication at first. What happens to it then
+ * is not in the stream, and can be told afterwards only if it was one kind of thing: new rows, in later transactions.
+ */
+function isUnpublishedTooLong(player, { kind }) {
+  if (player.sequence.level !== 'owner') return false;
+  const done = player.outcomes.filter(({ outcome }) => outcome !== 'undone').map(({ step }) => step);
+  const after = (test) => {
+    const first = done.findIndex(({ name }) => test(OPERATIONS.get(name)));
+    return first < 0 ? [] : done.slice(first + 1);
+  };
+  const rewrites = ({ name }) => {
+    const { changes, group } = OPERATIONS.get(name);
+    return changes || group !== 'writes';
+  };
+  if (kind === 'missed_batch_insert') return after(compressesDirectly).some(rewrites);
+  return kind === 'chunk_split' && after(({ splits }) => splits).some((step) => rewrites(step) || step.joins);
+}
 
 /** After `setup` a table that loses its key stays writable, unless the sequence itself has changed a publication. */
 function refusedWrites({ sequence, outcomes }) {
@@ -113,7 +134,10 @@ export function judge(players, { events, reported, tables, server, isRepaired = 
       `${table}: gap ${kind} on ${range ? `${range.start} to ${range.end}` : 'all rows'}`;
     const isExact = !repair && isPromisedExact(player, server);
     const endsSpare = operationsDone(player).some((operation) => operation.endsSpare);
-    const alarms = gaps.filter(({ kind, table }) => kind !== AFTER_KILL && !(endsSpare && table.endsWith('.spare')));
+    const alarms = gaps.filter(
+      (gap) =>
+        gap.kind !== AFTER_KILL && !(endsSpare && gap.table.endsWith('.spare')) && !isUnpublishedTooLong(player, gap),
+    );
     const unavoidable = gaps.filter((gap) => !alarms.includes(gap));
     const wide = alarms.filter(({ table, range }) => !range && table.endsWith('.m'));
     const differing = ({ held }, table) => differences(held, table);

@@ -3,7 +3,7 @@
 import { compressesDirectly, streamsBatchDeletes } from '../../catalog/compression.ts';
 import { mayAddKey } from '../../catalog/identity.ts';
 import type { LiveTable } from '../../catalog/inventory.ts';
-import { type Server, timescaleFrom, writesMarkers } from '../../catalog/server.ts';
+import { type Server, writesMarkers } from '../../catalog/server.ts';
 import { displayName } from '../../change/table.ts';
 import type { Gap } from '../../ops/status.ts';
 import { identifier, qualified } from '../../postgres/sql.ts';
@@ -11,6 +11,7 @@ import type { Membership } from '../publications/membership.ts';
 import { mayPublishSchema } from '../publications/membership.ts';
 import type { CatalogView } from '../publications/poller.ts';
 import { missingIdentity } from './identity.ts';
+import { versionWarnings } from './versions.ts';
 
 export type Level = 'complete' | 'converging';
 
@@ -173,17 +174,13 @@ export const gapsOf = (view: CatalogView, server: Server): Gap[] =>
 /** What is amiss with the installation as a whole. */
 export function setupWarnings({ triggerIsOutdated, unreadPool }: Membership, server: Server): string[] {
   return [
-    ...(timescaleFrom(server, 28) && !timescaleFrom(server, 29) ? [UPDATE_FROM_2_28] : []),
+    ...versionWarnings(server),
     ...(triggerIsOutdated ? [OUTDATED_TRIGGER] : []),
     ...(unreadPool.length > 0
       ? ['This stream began before `hypertail setup`. Until it is started again, new chunks are copied.']
       : []),
   ];
 }
-
-const UPDATE_FROM_2_28 =
-  'Before you update TimescaleDB from 2.28, stop all writes and policies and let Hypertail catch up. The update makes ' +
-  'unread changes to chunks undecodable, and one unread INSERT into a new or compressed chunk then loses the slot.';
 
 const OUTDATED_TRIGGER =
   'The event trigger is from an earlier release, and can make writers wait for each other or deadlock. ' +

@@ -28,6 +28,8 @@ const INITIAL_ROUNDS = 4;
 export interface PublisherListener {
   /** Must store whatever copies these steps call for, because a published relation no longer shows that it was late. */
   beforePublishing(steps: readonly PublishStep[], isInitial: (step: PublishStep) => boolean): Promise<void>;
+  /** Whether a table has to be published even while it is empty. */
+  isAwaited(step: PublishStep): boolean;
   published(step: PublishStep): void;
   refused(step: PublishStep, error: unknown): void;
 }
@@ -155,7 +157,7 @@ export class Publisher {
 
   /** Leaves out the new plain tables that may yet become hypertables. */
   async #withoutUnsettled(steps: readonly PublishStep[]): Promise<PublishStep[]> {
-    const { server, selection, database } = this.#options;
+    const { server, selection, database, listener } = this.#options;
     const staysPlain = (table: LiveTable) =>
       table.partitions || (selection.tables.namesExactly(table) && !selection.hypertables.matches(table));
     const isNew = (step: PublishStep) =>
@@ -166,6 +168,8 @@ export class Publisher {
       unseen.map(({ relation }) => relation.oid),
     );
     for (const [root, holds] of holding) if (holds) this.#holdingRowsSinceMs.set(root, performance.now());
+    for (const step of unseen)
+      if (listener.isAwaited(step)) this.#holdingRowsSinceMs.set(step.relation.oid, performance.now());
     const heldMs = (oid: number) => performance.now() - (this.#holdingRowsSinceMs.get(oid) ?? Infinity);
     return steps.filter((step) => !isNew(step) || heldMs(step.relation.oid) >= SETTLE_MS);
   }

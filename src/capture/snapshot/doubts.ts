@@ -1,5 +1,6 @@
 import type { LiveTable } from '../../catalog/inventory.ts';
-import { changedSinceSplit, fitsPartition, writersOf } from '../../catalog/storage.ts';
+import { changedSinceSplit } from '../../catalog/split.ts';
+import { fitsPartition, writersOf } from '../../catalog/storage.ts';
 import type { Queryable } from '../../postgres/sql.ts';
 import { precedes } from '../../postgres/visibility.ts';
 import type { Doubt } from '../gaps/registry.ts';
@@ -41,18 +42,13 @@ export async function snapshotDoubts(
 ): Promise<Doubt[]> {
   const { task, table, chunks } = piece;
   const split = chunks.find(({ id }) => id === task.chunk);
-  if (
-    split &&
-    task.newerThan !== undefined &&
-    split.identity !== 'none' &&
-    (await changedSinceSplit(db, split, task.newerThan))
-  ) {
+  if (split && task.newerThan !== undefined && (await changedSinceSplit(db, split, task.newerThan))) {
     return [
       doubtOf(
         piece,
         position,
         'chunk_split',
-        `rows of ${split.name} were deleted or updated after it was split off and before it was published`,
+        `rows of ${split.name} may have been changed or compressed after it was split off and before it was published`,
       ),
     ];
   }

@@ -8,7 +8,7 @@ import { messageOf } from '../../errors.ts';
 import type { Logger } from '../../logger.ts';
 import type { RetryingDatabase } from '../../postgres/lock-retry.ts';
 import { rows } from '../../postgres/sql.ts';
-import type { CopyTask, StreamState } from '../../state/schema.ts';
+import { type CopyTask, type StreamState, streamOf } from '../../state/schema.ts';
 import type { StateStore } from '../../state/store.ts';
 import type { TableAudit } from '../gaps/audit.ts';
 import { levelOf } from '../gaps/limits.ts';
@@ -109,6 +109,13 @@ export class LateRelations implements PublisherListener {
     }
     await poller.refresh();
     this.#merged = this.#merged.filter((copy) => !merged.includes(copy));
+  }
+
+  /** A repair waits until its table is published, and so does the end of an interruption. */
+  isAwaited(step: PublishStep): boolean {
+    const { poller, store, audit } = this.#options;
+    const tasks = streamOf(poller.view.state, store.slot)?.tasks ?? [];
+    return audit.wasPublished(step) || tasks.some(({ table, resync }) => resync && table === step.relation.oid);
   }
 
   published(step: PublishStep): void {

@@ -44,9 +44,10 @@ export function nextPiece(task: CopyTask, table: LiveTable, tableTasks: readonly
       first && hasTime(table) && !task.resync?.isUndivided && all.some(({ span }) => span.start >= first.span.end);
     const range = divides ? { ...whole, end: first.span.end } : whole;
     if (mustWait(range)) continue;
-    const alsoCovers = range.resend
-      ? []
-      : others.filter(({ ranges }) => ranges.some((other) => !other.resend && intersect(range, other)));
+    // The first copy of a range also has the rows that a chunk has got since it was split off.
+    const isCovered = ({ ranges, newerThan }: CopyTask) =>
+      ranges.some((other) => (!other.resend || newerThan !== undefined) && intersect(range, other));
+    const alsoCovers = range.resend ? [] : others.filter(isCovered);
     return { task, table, range, chunks: chunksIn(table, range), alsoCovers };
   }
   return null;

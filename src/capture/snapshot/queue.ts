@@ -26,7 +26,7 @@ export class CopyQueue {
   revision = 0;
   readonly #config: Config;
   readonly #tasks = new Map<string, Entry>();
-  /** With the position that must be confirmed before it is final, once the sink holds its rows. */
+  /** With the position that must be stored before it is final, once the sink holds its rows. */
   readonly #attempts = new Map<CopyAttempt, bigint | null>();
   #byTable: Map<number, CopyTask[]> | null = null;
 
@@ -105,10 +105,14 @@ export class CopyQueue {
     this.#attempts.set(attempt, position);
   }
 
-  confirmed(position: bigint): void {
-    for (const [attempt, finalAt] of this.#attempts) {
-      if (finalAt !== null && finalAt <= position && this.#attempts.delete(attempt)) this.#changed();
-    }
+  /** The attempts that a restart from this position need not repeat. */
+  finalAt(position: bigint): CopyAttempt[] {
+    return [...this.#attempts].flatMap(([attempt, at]) => (at !== null && at <= position ? [attempt] : []));
+  }
+
+  /** The tasks have been stored without these attempts. */
+  forget(attempts: readonly CopyAttempt[]): void {
+    for (const attempt of attempts) this.#attempts.delete(attempt);
   }
 
   /** Stops leaving out the changes of a task that cannot be copied for now. */
@@ -116,9 +120,9 @@ export class CopyQueue {
     this.#update(id, ({ ranges }) => ({ ranges: asResend(ranges) }));
   }
 
-  /** The tasks as a restart should find them. */
-  stored(): CopyTask[] {
-    const attempts = [...this.#attempts.keys()];
+  /** The tasks as a restart should find them, once the attempts in `final` are over. */
+  stored(final: readonly CopyAttempt[] = []): CopyTask[] {
+    const attempts = [...this.#attempts.keys()].filter((attempt) => !final.includes(attempt));
     return [...this.#tasks.values()].map((task) => {
       const again = asResend(attempts.filter(({ taskId }) => taskId === task.id).map(({ range }) => range));
       return { ...task, ranges: [...again, ...again.reduce(subtract, task.ranges)] };

@@ -1,19 +1,19 @@
 import { type CachedTable, type CatalogCache, type Chunk, newCachedTable } from '../../catalog/cache.ts';
 import type { CatalogEvent } from '../../catalog/catalog-rows.ts';
 import { CHUNK_STATUS } from '../../catalog/inventory.ts';
-import { covers } from '../../catalog/time.ts';
+import type { Span } from '../../catalog/time.ts';
 import type { ChunkChange } from '../../change/change.ts';
 import type { QualifiedName } from '../../change/table.ts';
 import type { RowMessage } from '../../postgres/pgoutput.ts';
 import type { Move } from '../batches/unmarked.ts';
 import type { Markers } from './markers.ts';
+import { ChunkSlices } from './slices.ts';
 
 /** What the catalog's rows say has happened, with the id and position of the row that said so. */
 export type CatalogChange = { id: string; lsn: bigint } & (
-  | { op: ChunkChange['op']; chunk: Chunk }
   | { op: 'truncate'; source: CachedTable }
-  /** A chunk was truncated by its own name. */
-  | { op: 'emptied'; chunk: Chunk }
+  /** `emptied`: the chunk was truncated by its own name. `span` is the one that it had then. */
+  | { op: ChunkChange['op'] | 'emptied'; chunk: Chunk; span: Span | null }
 );
 
 export interface Listener {
@@ -27,7 +27,6 @@ export interface Listener {
   onRecord(chunk: Chunk, op: RowMessage['tag'], rows: number): void;
 }
 
-type Slice = Extract<CatalogEvent, { about: 'slice' }>;
 type ChunkRow = Extract<CatalogEvent, { about: 'chunk' }>;
 
 /** What is remembered until a transaction ends. */
@@ -36,8 +35,6 @@ class TransactionFacts {
   readonly statusChanged = new Set<Chunk>();
   /** The chunks that a TRUNCATE of their table has listed. */
   readonly truncated = new Set<Chunk>();
-  /** Dimension slices that were written for no new chunk. A merge leaves one that covers the chunks it removed. */
-  slices: Slice[] = [];
   /** A relation for batches has been made, and no chunk has been seen to take it yet. */
   storageMade = false;
   /** The chunk whose first relation for batches has just been made. */
@@ -60,6 +57,7 @@ export class CatalogFollower {
   readonly #markers: Markers;
   readonly #markersOn: boolean;
   readonly #listener: Listener;
+  readonly #slices: ChunkSlices;
   #facts: TransactionFacts | null = null;
 
   constructor(cache: CatalogCache, markers: Markers, markersOn: boolean, listener: Listener) {
@@ -67,6 +65,7 @@ export class CatalogFollower {
     this.#markers = markers;
     this.#markersOn = markersOn;
     this.#listener = listener;
+    this.#slices = new ChunkSlices(cache);
   }
 
   apply(event: CatalogEvent, at: { id: string; lsn: bigint }, commitLsn: bigint): void {
@@ -96,7 +95,7 @@ export class CatalogFollower {
       case 'slice': {
         const chunk = this.#cache.chunks.get(event.chunk ?? 0);
         if (chunk && !chunk.live && event.dimension === chunk.source.timeDimension) chunk.span = event.span;
-        if (!chunk || !facts.created.has(chunk)) facts.slices.push(event);
+        this.#slices.written(event);
         break;
       }
       case 'storage':
@@ -122,21 +121,25 @@ export class CatalogFollower {
 
   /** Takes a TRUNCATE of a chunk without its root. */
   emptied(chunk: Chunk | null, at: { id: string; lsn: bigint }): void {
-    if (chunk) this.changes.push({ op: 'emptied', chunk, ...at });
+    if (chunk) this.#report('emptied', chunk, at);
   }
 
   take(): CatalogChange[] {
-    const slices = this.#facts?.slices ?? [];
-    const wasMerged = ({ source, span }: Chunk) =>
-      slices.some((slice) => slice.dimension === source.timeDimension && (!span || covers(slice.span, span)));
-    const taken = this.changes.filter((change) => change.op !== 'chunk_dropped' || !wasMerged(change.chunk));
+    const taken = this.changes.filter(
+      (change) => change.op !== 'chunk_dropped' || !this.#slices.wasMerged(change.chunk),
+    );
     this.changes = [];
-    if (this.#facts) this.#facts.slices = [];
+    this.#slices.settle();
     return taken;
   }
 
   endTransaction(): void {
+    if (this.#facts) this.#slices.settle();
     this.#facts = null;
+  }
+
+  #report(op: ChunkChange['op'] | 'emptied', chunk: Chunk, at: { id: string; lsn: bigint }): void {
+    this.changes.push({ op, chunk, span: this.#slices.spanOf(chunk), ...at });
   }
 
   #rename(event: Extract<CatalogEvent, { about: 'hypertable' | 'aggregate' }>, commitLsn: bigint): void {
@@ -183,6 +186,7 @@ export class CatalogFollower {
     }
     const chunk = event.name ? this.#cache.addChunk(source, event.id, event.name) : this.#cache.chunks.get(event.id);
     if (!chunk) return;
+    this.#slices.exists(chunk);
     const storage = facts.hidden.get(event.compressedChunk ?? 0);
     if (storage) this.#cache.addStorage(chunk, storage);
     const before = chunk.status;
@@ -195,7 +199,7 @@ export class CatalogFollower {
       if (!this.#markersOn) this.#listener.onMove(chunk, 'decompressed');
       // The status before is only known for certain once the stream has set it.
       const isNews = before !== 0 || (marked && !facts.statusChanged.has(chunk));
-      if (isNews && (marked || !this.#markersOn)) this.changes.push({ op: 'decompression', chunk, ...at });
+      if (isNews && (marked || !this.#markersOn)) this.#report('decompression', chunk, at);
     }
     facts.statusChanged.add(chunk);
   }
@@ -203,11 +207,7 @@ export class CatalogFollower {
   #created(chunk: Chunk, facts: TransactionFacts): void {
     facts.created.add(chunk);
     facts.truncated.delete(chunk);
-    const own = facts.slices.findLast(({ dimension }) => dimension === chunk.source.timeDimension);
-    if (own && (own.chunk ?? chunk.id) === chunk.id) {
-      chunk.span ??= own.span;
-      facts.slices = facts.slices.filter((slice) => slice !== own);
-    }
+    this.#slices.created(chunk);
     this.#cache.revision++;
     this.#listener.onNewRelation();
   }
@@ -234,16 +234,18 @@ export class CatalogFollower {
       this.#listener.onMove(chunk, isMove ? (isCompaction ? 'rewritten' : 'compressed') : null);
     // From 2.29 a chunk's status is set first, and its batches follow.
     if (isMove && !this.#markersOn) this.#listener.onFilling(chunk, 'compressed');
-    if (isFirst && (marked || (isMove && !this.#markersOn))) this.changes.push({ op: 'compression', chunk, ...at });
+    if (isFirst && (marked || (isMove && !this.#markersOn))) this.#report('compression', chunk, at);
   }
 
   #removed(chunk: Chunk | undefined, at: { id: string; lsn: bigint }, facts: TransactionFacts): void {
-    if (chunk) chunk.live = false;
-    if (!chunk || facts.truncated.has(chunk)) return;
+    if (!chunk) return;
+    chunk.live = false;
+    this.#slices.removed(chunk);
+    if (facts.truncated.has(chunk)) return;
     const { source } = chunk;
     const emptied = this.changes.find((change) => change.op === 'emptied' && change.chunk === chunk);
     if (!emptied) {
-      this.changes.push({ op: 'chunk_dropped', chunk, ...at });
+      this.#report('chunk_dropped', chunk, at);
       return;
     }
     // Only a TRUNCATE of the table both empties a chunk and removes it. The root was not published yet.

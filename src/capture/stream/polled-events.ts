@@ -26,11 +26,11 @@ export class PolledEvents {
     if (view.membership.catalogStreamed) return false;
     const wasMerged = ({ source, span }: Chunk) =>
       widened.some(({ chunk }) => chunk.source === source && chunk.span && span && covers(chunk.span, span));
-    // A published chunk in its place has rows that may have been sent already, and one that was split off has older ones.
+    // A published chunk in its place may have rows that were sent already, and so may one that was split off it.
     const isShared = ({ source, span }: Chunk) => {
       const table = view.selected.get(source.oid);
       const holdsSentRows = (other: LiveChunk) =>
-        view.membership.placeOf(other) || (table && splitParent(table, other));
+        [other, table && splitParent(table, other)].some((chunk) => chunk && view.membership.placeOf(chunk));
       return table?.chunks.some((other) => span && overlaps(other.span, span) && holdsSentRows(other));
     };
     const dropped = removed.filter((chunk) => chunk.span && !this.#truncated.has(chunk) && !wasMerged(chunk));

@@ -122,6 +122,8 @@ export class Routes {
   #tableOf(relation: RelationMessage, commitLsn: bigint): CachedTable | null {
     const hypertable = this.#options.poller.cache.sourceOf(relation, commitLsn);
     if (hypertable) return hypertable;
+    // What a selected table gets under another name is for the audit to judge.
+    if (this.#options.poller.view.selected.get(relation.oid)?.kind === 'table') return cachedPlainTable(relation);
     if (SYSTEM_SCHEMA.test(relation.schema) || !this.#options.selection.has('table', relation)) return null;
     return cachedPlainTable(relation);
   }

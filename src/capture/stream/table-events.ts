@@ -54,7 +54,7 @@ export class TableEvents {
   async fromCatalog(change: CatalogChange, transaction: Transaction): Promise<void> {
     const { id, lsn } = change;
     if (change.op === 'truncate') return this.truncate(change.source, change, transaction);
-    const { chunk } = change;
+    const chunk = { ...change.chunk, span: change.span ?? change.chunk.span };
     const op = change.op === 'emptied' ? 'chunk_dropped' : change.op;
     const head = { op, id, lsn, transaction };
     if (change.op === 'emptied' && !this.#options.config.timescaledb.events.retention) {

@@ -1,0 +1,97 @@
+import type { CatalogCache, Chunk } from '../../catalog/cache.ts';
+import type { CatalogEvent } from '../../catalog/catalog-rows.ts';
+import { covers, overlaps, type Span } from '../../catalog/time.ts';
+
+type Slice = Extract<CatalogEvent, { about: 'slice' }>;
+
+/** A dimension slice that was written for no new chunk, as a merge or a split does. */
+interface Reshape {
+  slice: Slice;
+  /** The chunks that it has not absorbed: its own, and later ones. Null until its own have been looked for. */
+  spares: Set<Chunk> | null;
+}
+
+/**
+ * Follows each chunk's span through the merges and splits in the stream. The live catalog cannot tell it for a chunk
+ * that was dropped soon after.
+ */
+export class ChunkSlices {
+  readonly #cache: CatalogCache;
+  readonly #spans = new WeakMap<Chunk, Span>();
+  readonly #removed = new WeakSet<Chunk>();
+  #reshapes: Reshape[] = [];
+
+  constructor(cache: CatalogCache) {
+    this.#cache = cache;
+  }
+
+  /** As of the stream's position. */
+  spanOf(chunk: Chunk): Span | null {
+    return this.#spans.get(chunk) ?? chunk.span;
+  }
+
+  written(slice: Slice): void {
+    this.#reshapes.push({ slice, spares: null });
+  }
+
+  /** A chunk's slices are written before its row. */
+  created(chunk: Chunk): void {
+    const own = this.#reshapes.findLast(({ slice }) => slice.dimension === chunk.source.timeDimension);
+    this.#spans.delete(chunk);
+    if (own && !own.spares && (own.slice.chunk ?? chunk.id) === chunk.id) {
+      chunk.span ??= own.slice.span;
+      this.#spans.set(chunk, own.slice.span);
+      this.#reshapes = this.#reshapes.filter((reshape) => reshape !== own);
+    }
+    this.#apply();
+    for (const { spares } of this.#reshapes) spares?.add(chunk);
+  }
+
+  /** Before 2.26 a dropped chunk can come back with its id. */
+  exists(chunk: Chunk): void {
+    this.#removed.delete(chunk);
+  }
+
+  removed(chunk: Chunk): void {
+    this.#apply();
+    this.#removed.add(chunk);
+  }
+
+  /** A merge leaves a slice that covers the chunks it removed. */
+  wasMerged(chunk: Chunk): boolean {
+    this.#apply();
+    const span = this.spanOf(chunk);
+    return this.#reshapes.some(
+      ({ slice, spares }) =>
+        slice.dimension === chunk.source.timeDimension && !spares?.has(chunk) && (!span || covers(slice.span, span)),
+    );
+  }
+
+  /** What has been written so far explains no later removal. */
+  settle(): void {
+    this.#apply();
+    this.#reshapes = [];
+  }
+
+  #apply(): void {
+    for (const reshape of this.#reshapes) {
+      if (reshape.spares) continue;
+      reshape.spares = new Set(this.#chunksOf(reshape.slice));
+      for (const chunk of reshape.spares) this.#spans.set(chunk, reshape.slice.span);
+    }
+  }
+
+  /** Where a slice does not name its chunk, that is the first one which it overlaps. */
+  #chunksOf(slice: Slice): Chunk[] {
+    const source = [...this.#cache.sources.values()].find(({ timeDimension }) => timeDimension === slice.dimension);
+    if (!source) return [];
+    if (slice.chunk !== null) return [this.#cache.chunks.get(slice.chunk) ?? []].flat();
+    if (source.dimensions.length > 1) return [];
+    const overlapped = [...source.chunks].flatMap((chunk) => {
+      const span = this.spanOf(chunk);
+      return span && !this.#removed.has(chunk) && overlaps(span, slice.span) ? [{ chunk, start: span.start }] : [];
+    });
+    const first = overlapped.reduce((least, { start }) => (start < least ? start : least), slice.span.end);
+    return overlapped.filter(({ start }) => start === first).map(({ chunk }) => chunk);
+  }
+}
