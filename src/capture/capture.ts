@@ -153,7 +153,7 @@ export class Capture {
 
   get owed(): OwedCopies {
     return owedBy(
-      { tasks: this.#queue.unfinished, gaps: this.gaps.recorded },
+      { tasks: this.#queue.all, gaps: this.gaps.recorded },
       this.#options.config.postgresql.snapshot.repair,
     );
   }
@@ -237,6 +237,10 @@ export class Capture {
 
   /** Forgets what no replay from this position on can need. */
   confirmed(position: bigint): void {
+    const wasCopying = this.isCopying;
+    this.#queue.confirmed(position);
+    // The next poll removes the finished tasks from the stored state.
+    if (wasCopying && !this.isCopying) this.#timer.wake();
     this.#polledEvents.prune(position);
     this.#counts.confirmed(position);
     this.#poller.cache.prune(position);

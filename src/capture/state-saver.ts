@@ -81,16 +81,8 @@ export class StateSaver {
     const { store, queue, lineage, saveCatalog } = this.#options;
     await saveCatalog();
     const { revision } = queue;
-    // A copy counts as done only once that is stored, so that no crash brings back one that was reported as done.
-    const final = queue.finalAt(position);
-    if (position === this.#position && revision === this.#queueRevision && final.length === 0) return;
-    await store.saveOffset({
-      systemId: lineage.systemId,
-      timeline: lineage.timeline,
-      position,
-      tasks: queue.stored(final),
-    });
-    queue.forget(final);
+    if (position === this.#position && revision === this.#queueRevision) return;
+    await store.saveOffset({ systemId: lineage.systemId, timeline: lineage.timeline, position, tasks: queue.stored() });
     this.#position = position;
     this.#queueRevision = revision;
   }

@@ -35,6 +35,8 @@ export interface Chunk {
   storages: QualifiedName[];
   /** Whether it existed at the last poll. */
   live: boolean;
+  /** The stream has shown its removal. */
+  isRemoved?: boolean;
   goneAt: bigint | null;
 }
 

@@ -1,6 +1,6 @@
 import type { QualifiedName, TableKind } from '../change/table.ts';
 import { one, type Queryable, rows } from '../postgres/sql.ts';
-import { plausibleRows } from './catalog-rows.ts';
+import { BATCH_COUNT_COLUMN, plausibleRows } from './catalog-rows.ts';
 import { CATALOG_SCHEMA, hasColumn, type Server } from './server.ts';
 import { type Span, TIME_TYPES, type TimeType } from './time.ts';
 
@@ -151,11 +151,13 @@ function hypertablesSql(server: Server): string {
 /** Schemas that hold no table of the user's. */
 export const SYSTEM_SCHEMA = /^(pg_|_timescaledb_|timescaledb_(information|experimental)$|information_schema$)/;
 
+/** A relation of batches lies in the schema of its chunk, which can be the user's. */
 const PLAIN_TABLES = `
   SELECT n.nspname AS schema, c.relname AS name, 'table' AS kind, ${tableColumns('row_security_active(c.oid)')}, NULL AS hypertable
   FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
   WHERE c.relkind IN ('r', 'p') AND NOT c.relispartition AND n.nspname !~ '${SYSTEM_SCHEMA.source}'
     AND c.oid <> ALL ($1::oid[]) AND NOT EXISTS (SELECT FROM pg_inherits WHERE inhrelid = c.oid AND inhparent = ANY ($1))
+    AND NOT EXISTS (SELECT FROM pg_attribute WHERE attrelid = c.oid AND attname = '${BATCH_COUNT_COLUMN}')
   ORDER BY c.oid`;
 
 /** Joins the catalog's chunk `k` to its relation `c`. */
@@ -171,6 +173,10 @@ const chunkSlicesSql = (server: Server): string =>
     : `JOIN ${CATALOG_SCHEMA}.chunk_constraint kc ON kc.chunk_id = k.id
       JOIN ${CATALOG_SCHEMA}.dimension_slice s ON s.id = kc.dimension_slice_id`;
 
+/** The chunk `c` has columns of its own, which 2.29 no longer leaves, or is older than its tie to the hypertable. */
+const IS_ATTACHED_SQL = `EXISTS (SELECT FROM pg_attribute a WHERE attrelid = c.oid AND (attnum > 0 AND attislocal AND NOT attisdropped
+  OR attnum = -1 AND NOT a.xmin = (SELECT xmin FROM pg_inherits WHERE inhrelid = c.oid LIMIT 1)))`;
+
 function chunksSql(server: Server): string {
   const compressed = hasColumn(server, 'chunk', 'compressed_chunk_id')
     ? `${CATALOG_SCHEMA}.chunk zk ${joinByName('z', 'zk.schema_name', 'zk.table_name')} WHERE zk.id = k.compressed_chunk_id`
@@ -180,7 +186,7 @@ function chunksSql(server: Server): string {
     SELECT k.id, k.hypertable_id AS hypertable, k.status, s.range_start AS start, s.range_end AS end,
       ${relationSql('c')} AS relation, s.xmin::text::float8 AS "slicedBy", k.xmin::text::float8 AS "changedBy",
       (SELECT xmin::text::float8 FROM pg_inherits WHERE inhrelid = c.oid LIMIT 1) AS "madeBy",
-      EXISTS (SELECT FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 AND attislocal AND NOT attisdropped) AS "isAttached",
+      ${IS_ATTACHED_SQL} AS "isAttached",
       CASE WHEN k.status <> 0 THEN (SELECT ${relationSql('z')} FROM ${compressed}) END AS compressed,
       coalesce(CASE WHEN k.status <> 0 THEN (${compressedRows}) END, greatest(c.reltuples, 0))::float8 AS rows
     FROM ${CATALOG_SCHEMA}.chunk k ${chunkRelationSql(server)} ${chunkSlicesSql(server)}

@@ -9,6 +9,13 @@ export async function standsAlone(db: Queryable, oid: number): Promise<boolean> 
   return Boolean((await db.query(sql, [oid])).rowCount);
 }
 
+/** Whether a detached chunk may have been detached after the transaction `xid` wrote to it. That changes every column. */
+export async function mayBeDetachedAfter(db: Queryable, oid: number, xid: number): Promise<boolean> {
+  const sql =
+    'SELECT FROM pg_attribute WHERE attrelid = $1 AND attnum > 0 AND NOT attisdropped AND age(xmin) > age($2::xid)';
+  return !(await db.query(sql, [oid, xid])).rowCount;
+}
+
 /** Whether each of these plain tables has any storage. One that is locked is left out. `db` must not retry. */
 export async function holdsRows(db: Queryable, tables: readonly number[]): Promise<Map<number, boolean>> {
   if (tables.length === 0) return new Map();

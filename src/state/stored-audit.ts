@@ -26,6 +26,8 @@ const chunks = z.object({
   /** The ids of those that were not where they belong, and of those among them that never had been. */
   unplaced: z.array(z.int()),
   unsent: z.array(z.int()),
+  /** One of them may have been published for its inserts alone. */
+  hadInsertsOnly: z.literal(true).optional(),
 });
 
 const table = z.object({

@@ -23,9 +23,9 @@ describe('the copy queue', () => {
     const attempt = queue.begin(queue.open[0], range(0, 10));
     queue.take(queue.open, range(0, 10));
     queue.delivered(attempt, 500n);
-    queue.forget(queue.finalAt(499n));
+    queue.confirmed(499n);
     expect(queue.stored()[0].ranges).toEqual([interrupted(0, 10), range(10, 20)]);
-    queue.forget(queue.finalAt(500n));
+    queue.confirmed(500n);
     expect(queue.stored()[0].ranges).toEqual([range(10, 20)]);
   });
 

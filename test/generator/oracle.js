@@ -1,12 +1,10 @@
 import { consume, isInRange, normalize } from './consumer.js';
+import { compressesDirectly, isUnavoidable } from './limits.js';
 import { OPERATIONS, ROUTINE } from './operations/index.js';
 import { HYPERTABLES } from './operations/operation.js';
 
 /** Standing limits under which nothing of a table is captured. */
 const CAPTURES_NOTHING = ['unlogged', 'not_owner'];
-
-/** The kind of gap that a kill may leave in any sequence, because it cut a copy short. */
-const AFTER_KILL = 'copy_interrupted';
 
 const show = (row) => JSON.stringify({ ...row, ts: new Date(row.ts).toJSON() });
 
@@ -28,8 +26,6 @@ function differences(held, { columns, rows } = { columns: ['ts', 'dev', 'id', 'v
 /** A refused operation may have run some of its statements. */
 const operationsDone = ({ outcomes }) =>
   outcomes.filter(({ outcome }) => outcome !== 'undone').map(({ step }) => OPERATIONS.get(step.name));
-
-const compressesDirectly = ({ name }) => /direct-compress|compact/.test(name);
 
 /** Whether all that a sequence did to its hypertable concerns single chunks, so that a gap has to have a range. */
 const isPromisedNarrow = (player) =>
@@ -67,25 +63,6 @@ const mayDoubt = (player, { kind }) =>
   kind === 'ambiguous_move' &&
   player.sequence.level === 'owner' &&
   !operationsDone(player).every(({ name }) => ROUTINE.includes(name));
-
-/**
- * As owner, the relation that a split or a direct compress makes is in no publication at first. What happens to it then
- * is not in the stream, and can be told afterwards only if it was one kind of thing: new rows, in later transactions.
- */
-function isUnpublishedTooLong(player, { kind }) {
-  if (player.sequence.level !== 'owner') return false;
-  const done = player.outcomes.filter(({ outcome }) => outcome !== 'undone').map(({ step }) => step);
-  const after = (test) => {
-    const first = done.findIndex(({ name }) => test(OPERATIONS.get(name)));
-    return first < 0 ? [] : done.slice(first + 1);
-  };
-  const rewrites = ({ name }) => {
-    const { changes, group } = OPERATIONS.get(name);
-    return changes || group !== 'writes';
-  };
-  if (kind === 'missed_batch_insert') return after(compressesDirectly).some(rewrites);
-  return kind === 'chunk_split' && after(({ splits }) => splits).some((step) => rewrites(step) || step.joins);
-}
 
 /** After `setup` a table that loses its key stays writable, unless the sequence itself has changed a publication. */
 function refusedWrites({ sequence, outcomes }) {
@@ -133,11 +110,7 @@ export function judge(players, { events, reported, tables, server, isRepaired = 
     const describe = ({ table, kind, range }) =>
       `${table}: gap ${kind} on ${range ? `${range.start} to ${range.end}` : 'all rows'}`;
     const isExact = !repair && isPromisedExact(player, server);
-    const endsSpare = operationsDone(player).some((operation) => operation.endsSpare);
-    const alarms = gaps.filter(
-      (gap) =>
-        gap.kind !== AFTER_KILL && !(endsSpare && gap.table.endsWith('.spare')) && !isUnpublishedTooLong(player, gap),
-    );
+    const alarms = gaps.filter((gap) => !isUnavoidable(player, server, gap));
     const unavoidable = gaps.filter((gap) => !alarms.includes(gap));
     const wide = alarms.filter(({ table, range }) => !range && table.endsWith('.m'));
     const differing = ({ held }, table) => differences(held, table);

@@ -35,6 +35,7 @@ export async function startServer({ edition, version: wanted, 'no-markers': noMa
     title: `PostgreSQL ${rows[0].postgres.split(' ')[0]} with TimescaleDB ${version}`,
     isFull: edition.startsWith('full'),
     hasMarkers: !noMarkers && isAtLeast(version, '2.16'),
+    marksPolicies: isAtLeast(version, '2.18'),
     expandsBatches: isAtLeast(version, '2.25'),
     internalSchema: isAtLeast(version, '2.12') ? '_timescaledb_functions' : '_timescaledb_internal',
   };

@@ -53,6 +53,11 @@ export const LEFT_BY_TRUNCATE: BatchGap = {
   problem: 'may have kept its compressed rows in a TRUNCATE … CASCADE, for which a truncate was sent',
 };
 
+export const BATCHES_TRUNCATED: BatchGap = {
+  kind: 'missed_batch_delete',
+  problem: 'has lost its compressed rows, and kept the others, in a TRUNCATE',
+};
+
 export const UNCLOSED: BatchGap = {
   kind: 'ambiguous_move',
   problem: 'had rows skipped after a compression marker that was never closed, so TimescaleDB did not write it',

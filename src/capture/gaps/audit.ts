@@ -71,7 +71,14 @@ export class TableAudit {
     poller.alsoRead(columnRows, async (db, view, { horizon }, position) => {
       const listings = await Listings.load(db, server, names);
       this.altered = listings.altered;
-      this.#reading = { view, listings, horizon, position, storage: await readStorage(db, [...view.selected.keys()]) };
+      this.#reading = {
+        server,
+        view,
+        listings,
+        horizon,
+        position,
+        storage: await readStorage(db, [...view.selected.keys()]),
+      };
     });
   }
 
@@ -209,6 +216,9 @@ export class TableAudit {
       );
     }
     if (finding.is === 'doubt') return true;
+    const { relations = [], horizon = 0 } = finding.unlessKept ?? {};
+    for (const oid of relations)
+      if (!(await ask(hasRowOlderThan(database.once, oid, horizon).then((isKept) => !isKept)))) return false;
     const live = poller.view.selected.get(table);
     return live?.hypertable ? live.chunks.length > 0 : (await holdsRows(database.once, [table])).get(table) !== false;
   }

@@ -1,4 +1,5 @@
 import type { LiveChunk, LiveTable } from '../../catalog/inventory.ts';
+import type { Server } from '../../catalog/server.ts';
 import type { TableStorage } from '../../catalog/storage.ts';
 import { precedes } from '../../postgres/visibility.ts';
 import type { AuditBaseline, AuditedChunks, AuditedTable } from '../../state/stored-audit.ts';
@@ -10,6 +11,7 @@ import type { CatalogView } from '../publications/poller.ts';
 
 /** The selected tables at one moment, all from one snapshot. */
 export interface CatalogReading {
+  server: Server;
   view: CatalogView;
   storage: ReadonlyMap<number, TableStorage>;
   listings: Pick<Listings, 'of' | 'publications'>;
@@ -30,7 +32,15 @@ export const wasSent = (chunks: AuditedChunks, chunk: LiveChunk): boolean =>
 /** Oids wrap around as transaction ids do. */
 const newest = (oids: readonly number[]) => oids.reduce((a, b) => (a === 0 || precedes(a, b) ? b : a), 0);
 
-function chunksOf(table: LiveTable, { view, listings }: CatalogReading, former: AuditedChunks): AuditedChunks {
+/** A chunk in a published schema starts with its inserts alone, unless the trigger fires for it and finds an identity. */
+function mayHaveHadInsertsOnly(chunk: LiveChunk, { server, view: { membership } }: CatalogReading): boolean {
+  if (membership.lists('inserts', chunk) || membership.placeOf(chunk) === 'inserts') return true;
+  return membership.schemas.includes(chunk.schema) && server.settings.enable_event_triggers !== 'on';
+}
+
+function chunksOf(table: LiveTable, reading: CatalogReading, former: AuditedChunks): AuditedChunks {
+  const { view, listings } = reading;
+  const hadInsertsOnly = former.hadInsertsOnly || table.chunks.some((chunk) => mayHaveHadInsertsOnly(chunk, reading));
   const unplaced = new Set(table.chunks.filter((chunk) => !isPlaced(view.membership, table, chunk)));
   return {
     through: table.chunks.reduce((last, { id }) => Math.max(last, id), former.through),
@@ -40,6 +50,7 @@ function chunksOf(table: LiveTable, { view, listings }: CatalogReading, former: 
     ),
     unplaced: [...unplaced].map(({ id }) => id),
     unsent: [...unplaced].flatMap((chunk) => (wasSent(former, chunk) ? [] : [chunk.id])),
+    ...(hadInsertsOnly && { hadInsertsOnly }),
   };
 }
 

@@ -20,8 +20,8 @@ export type Arrival =
 
 export type Finding =
   | { is: 'doubt'; doubt: Doubt }
-  /** It is void if the table is empty. */
-  | { is: 'doubt_if_rows'; doubt: Doubt }
+  /** It is void if the table is empty, or if one of the relations in `unlessKept` has a row older than its horizon. */
+  | { is: 'doubt_if_rows'; doubt: Doubt; unlessKept?: { relations: number[]; horizon: number } }
   /** A partition has a new file, from a TRUNCATE or from something that kept the rows older than `horizon`. */
   | { is: 'new_file'; doubt: Doubt; partition: Partition; horizon: number }
   | { is: 'arrival'; arrival: Arrival }
@@ -33,6 +33,8 @@ export type NamedTable = Pick<AuditedTable, 'oid' | 'name' | 'kind'>;
 
 /** `text` and `varchar`, between which a value stays as it is. */
 const TEXT_TYPES = [25, 1043];
+
+const RELATIONS_SAMPLED = 5;
 
 const UNPUBLISHED = 'was not fully published for a time, as when it has no key or is taken out of a publication';
 
@@ -114,6 +116,12 @@ function* changes(
   yield* attachedChunks(table, then.chunks);
   if (table.hypertable && now.chunks.through === 0) return;
 
+  // TimescaleDB allows this for a published table only in its older versions.
+  if (then.kind === 'table' && now.kind !== 'table')
+    yield {
+      is: 'doubt_if_rows',
+      doubt: doubt('table_converted', 'it became a hypertable, so the rows that it had were sent again'),
+    };
   if (optionsChanged(before, listings))
     yield {
       is: 'doubt',
@@ -122,8 +130,9 @@ function* changes(
         'the options of a publication were changed, so some changes may have been left out',
       ),
     };
-  // A hypertable's root has no rows, so it is no loss that it was published later than its chunks.
-  if (then.listing !== now.listing && !(then.kind !== 'table' && then.listing === 0))
+  // A hypertable's root has no rows, so it is no loss that it was fully published later than its chunks.
+  const gainedIdentity = listings.of(table.root, 'inserts')?.oid === then.listing && !now.chunks.hadInsertsOnly;
+  if (then.listing !== now.listing && !(then.kind !== 'table' && (then.listing === 0 || gainedIdentity)))
     yield { is: 'doubt', doubt: doubt('publication_interrupted', `it ${UNPUBLISHED}`) };
   for (const chunk of table.chunks) {
     if (wasInterrupted(chunk, then.chunks, now.chunks, listings))
@@ -136,11 +145,15 @@ function* changes(
   const partitions = reading.storage.get(now.oid)?.partitions ?? [];
   const rewritten =
     then.file !== now.file || partitions.some(({ oid, file }) => (then.partitions[oid]?.file ?? file) !== file);
-  const column = now.columns.find((one) => valuesChanged(one, then.columns, rewritten));
+  const certain = now.columns.find((one) => valuesChanged(one, then.columns, false));
+  const column = certain ?? now.columns.find((one) => valuesChanged(one, then.columns, rewritten));
+  // VACUUM FULL and the like keep each row's transaction, and a rewrite of values does not.
+  const unlessKept = { relations: knownRelations(then, table, partitions), horizon: before.horizon };
   if (column)
     yield {
       is: 'doubt_if_rows',
       doubt: doubt('column_rewritten', `its column ${column.name} was filled or converted, which sends no rows`),
+      ...(!certain && { unlessKept }),
     };
 
   if (Object.keys(then.partitions).some((oid) => !(oid in now.partitions)))
@@ -164,6 +177,16 @@ function* changes(
       yield { is: 'new_file', doubt: truncated, partition, horizon: before.horizon };
     }
   }
+}
+
+/** A few of the relations that hold a table's rows, and did so at the audit before. */
+function knownRelations(then: AuditedTable, table: LiveTable, partitions: readonly Partition[]): number[] {
+  const relations = table.hypertable
+    ? table.chunks.flatMap((chunk) => (hasSeen(then.chunks, chunk) ? [(chunk.compressed ?? chunk).oid] : []))
+    : table.partitions
+      ? partitions.flatMap(({ oid, xid }) => (then.partitions[oid]?.attachedBy === xid ? [oid] : []))
+      : [table.root.oid];
+  return relations.slice(0, RELATIONS_SAMPLED);
 }
 
 /** Giving a publication another owner changes its row too, but not what it publishes. */

@@ -172,9 +172,12 @@ export const gapsOf = (view: CatalogView, server: Server): Gap[] =>
   );
 
 /** What is amiss with the installation as a whole. */
-export function setupWarnings({ triggerIsOutdated, unreadPool }: Membership, server: Server): string[] {
+export function setupWarnings(
+  { triggerIsOutdated, unreadPool, catalogStreamed }: Membership,
+  server: Server,
+): string[] {
   return [
-    ...versionWarnings(server),
+    ...versionWarnings(server, catalogStreamed),
     ...(triggerIsOutdated ? [OUTDATED_TRIGGER] : []),
     ...(unreadPool.length > 0
       ? ['This stream began before `hypertail setup`. Until it is started again, new chunks are copied.']

@@ -1,6 +1,6 @@
 /** Says which promise a version of PostgreSQL or TimescaleDB cannot keep, whatever the tables are like. */
 
-import { type Server, timescaleFrom } from '../../catalog/server.ts';
+import { type Server, timescaleFrom, writesMarkers } from '../../catalog/server.ts';
 
 /** For each major version, the first release in which an open transaction cannot hide a change to a publication. */
 const SEES_NEW_MEMBERS_FROM: Record<number, number | undefined> = { 13: 21, 14: 18, 15: 13, 16: 9, 17: 5 };
@@ -19,7 +19,16 @@ const UPDATE_FROM_2_28 =
   'Before you update TimescaleDB from 2.28, stop all writes and policies and let Hypertail catch up. The update makes ' +
   'unread changes to chunks undecodable, and one unread INSERT into a new or compressed chunk then loses the slot.';
 
-export const versionWarnings = (server: Server): string[] => [
+const unmarkedPolicy = ({ timescale }: Server) =>
+  `On TimescaleDB ${timescale} without \`hypertail setup\`, Hypertail cannot promise that moving rows gives no events: if a ` +
+  'chunk is compressed, recompressed by its policy and dropped before Hypertail has read that, its late rows arrive as deletes. ' +
+  'Update TimescaleDB to 2.18 or later, or run `hypertail setup --apply` as a superuser.';
+
+/** Without markers altogether, each table with compression has a limit that says so. */
+export const versionWarnings = (server: Server, catalogStreamed: boolean): string[] => [
   ...postgresWarnings(server),
+  ...(server.fullEdition && writesMarkers(server) && !timescaleFrom(server, 18) && !catalogStreamed
+    ? [unmarkedPolicy(server)]
+    : []),
   ...(timescaleFrom(server, 28) && !timescaleFrom(server, 29) ? [UPDATE_FROM_2_28] : []),
 ];

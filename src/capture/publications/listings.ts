@@ -62,8 +62,8 @@ export class Listings {
     );
   }
 
-  of({ oid, schema }: Pick<Relation, 'oid' | 'schema'>): Listing | null {
-    for (const carries of PUBLICATIONS) {
+  of({ oid, schema }: Pick<Relation, 'oid' | 'schema'>, only?: Publication): Listing | null {
+    for (const carries of only ? [only] : PUBLICATIONS) {
       const found = [oid, schema, ''].flatMap((member) => this.#oldest[carries].get(member) ?? []);
       if (found.length > 0) return found.reduce((a, b) => (precedes(a.oid, b.oid) ? a : b));
     }

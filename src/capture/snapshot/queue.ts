@@ -26,7 +26,7 @@ export class CopyQueue {
   revision = 0;
   readonly #config: Config;
   readonly #tasks = new Map<string, Entry>();
-  /** With the position that must be stored before it is final, once the sink holds its rows. */
+  /** With the position that must be confirmed before it is final, once the sink holds its rows. */
   readonly #attempts = new Map<CopyAttempt, bigint | null>();
   #byTable: Map<number, CopyTask[]> | null = null;
 
@@ -43,6 +43,11 @@ export class CopyQueue {
   get unfinished(): CopyTask[] {
     const attempted = new Set([...this.#attempts.keys()].map(({ taskId }) => taskId));
     return [...this.#tasks.values()].filter(({ id, ranges }) => ranges.length > 0 || attempted.has(id));
+  }
+
+  /** With those that are finished and still stored, which a crash could bring back. */
+  get all(): CopyTask[] {
+    return [...this.#tasks.values()];
   }
 
   /** The ids of the tasks that no restart needs. */
@@ -105,14 +110,10 @@ export class CopyQueue {
     this.#attempts.set(attempt, position);
   }
 
-  /** The attempts that a restart from this position need not repeat. */
-  finalAt(position: bigint): CopyAttempt[] {
-    return [...this.#attempts].flatMap(([attempt, at]) => (at !== null && at <= position ? [attempt] : []));
-  }
-
-  /** The tasks have been stored without these attempts. */
-  forget(attempts: readonly CopyAttempt[]): void {
-    for (const attempt of attempts) this.#attempts.delete(attempt);
+  confirmed(position: bigint): void {
+    for (const [attempt, finalAt] of this.#attempts) {
+      if (finalAt !== null && finalAt <= position && this.#attempts.delete(attempt)) this.#changed();
+    }
   }
 
   /** Stops leaving out the changes of a task that cannot be copied for now. */
@@ -120,9 +121,9 @@ export class CopyQueue {
     this.#update(id, ({ ranges }) => ({ ranges: asResend(ranges) }));
   }
 
-  /** The tasks as a restart should find them, once the attempts in `final` are over. */
-  stored(final: readonly CopyAttempt[] = []): CopyTask[] {
-    const attempts = [...this.#attempts.keys()].filter((attempt) => !final.includes(attempt));
+  /** The tasks as a restart should find them. */
+  stored(): CopyTask[] {
+    const attempts = [...this.#attempts.keys()];
     return [...this.#tasks.values()].map((task) => {
       const again = asResend(attempts.filter(({ taskId }) => taskId === task.id).map(({ range }) => range));
       return { ...task, ranges: [...again, ...again.reduce(subtract, task.ranges)] };

@@ -14,6 +14,7 @@ import { precedes } from '../../postgres/visibility.ts';
 import type { UnsentBatches } from '../../state/stored-batches.ts';
 import type { BatchCounts } from '../batches/counts.ts';
 import {
+  BATCHES_TRUNCATED,
   type BatchGap,
   LEFT_BY_TRUNCATE,
   MIXED,
@@ -49,6 +50,8 @@ export class BatchChanges {
   readonly #recompressed = new Set<Chunk>();
   /** The chunks without a replica identity whose batches this transaction has deleted. */
   readonly #deletedFrom = new Set<Chunk>();
+  /** The chunks whose batches this transaction has truncated, and with true their other rows too. */
+  readonly #truncated = new Map<Chunk, boolean>();
 
   constructor(options: BatchChangesOptions) {
     this.#options = options;
@@ -152,7 +155,16 @@ export class BatchChanges {
     }
   }
 
+  /** Takes any relation of a TRUNCATE. A chunk and its batches can come in different messages. */
+  relationTruncated({ chunk, kind }: Route): void {
+    if (chunk) this.#truncated.set(chunk, kind === 'rows' || this.#truncated.get(chunk) === true);
+  }
+
   commit(transaction: Transaction): void {
+    if (this.#truncated.size > 0) {
+      for (const [chunk, isWhole] of this.#truncated) if (!isWhole) this.#gap(chunk, BATCHES_TRUNCATED, transaction);
+      this.#truncated.clear();
+    }
     if (this.markers.isOpen) for (const chunk of this.markers.excused) this.#gap(chunk, UNCLOSED, transaction);
     if (this.markers.seen) this.#recompressed.clear();
     this.markers.reset();

@@ -186,7 +186,8 @@ export class CatalogFollower {
     }
     const chunk = event.name ? this.#cache.addChunk(source, event.id, event.name) : this.#cache.chunks.get(event.id);
     if (!chunk) return;
-    this.#slices.exists(chunk);
+    // Before 2.26 a dropped chunk can come back with its id.
+    chunk.isRemoved = false;
     const storage = facts.hidden.get(event.compressedChunk ?? 0);
     if (storage) this.#cache.addStorage(chunk, storage);
     const before = chunk.status;

@@ -205,6 +205,7 @@ export class StreamProcessor {
     const bySource = new Map<CachedTable, Route[]>();
     for (const route of relations.map((oid) => this.routes.get(oid))) {
       if (route.kind === 'unknown') await this.routes.resolve(route, transaction);
+      this.#batches.relationTruncated(route);
       if (route.kind === 'rows' && route.source) {
         (bySource.get(route.source) ?? bySource.set(route.source, []).get(route.source))?.push(route);
       }

@@ -2,7 +2,7 @@ import { type CachedTable, type Chunk, cachedPlainTable } from '../../catalog/ca
 import { holdsBatches, parseChunkName } from '../../catalog/catalog-rows.ts';
 import { hypertableOfBatches } from '../../catalog/compression.ts';
 import { SYSTEM_SCHEMA } from '../../catalog/inventory.ts';
-import { standsAlone } from '../../catalog/lookups.ts';
+import { mayBeDetachedAfter, standsAlone } from '../../catalog/lookups.ts';
 import { CATALOG_SCHEMA, type Server } from '../../catalog/server.ts';
 import type { Shape } from '../../catalog/shapes.ts';
 import type { Transaction } from '../../change/change.ts';
@@ -93,7 +93,7 @@ export class Routes {
     if (isLate()) await this.#options.publisher.reportLate();
 
     const known = cache.chunkOf(relation) ?? null;
-    const chunk = known && !batches && (await this.#isDetached(known, relation)) ? null : known;
+    const chunk = known && !batches && (await this.#isDetached(known, relation, xid)) ? null : known;
     const source = chunk?.source ?? (batches ? null : this.#tableOf(relation, commitLsn));
     if (chunk) cache.alias(chunk, relation);
     if (chunk && !batches) chunk.oid ??= relation.oid;
@@ -107,10 +107,11 @@ export class Routes {
   }
 
   /** A detached chunk is a plain table that still has its chunk's name and its place in the publication. */
-  async #isDetached({ live, source }: Chunk, relation: RelationMessage): Promise<boolean> {
-    return (
-      !live && this.#options.poller.view.selected.has(source.oid) && standsAlone(this.#options.database, relation.oid)
-    );
+  async #isDetached({ live, isRemoved, source }: Chunk, { oid }: RelationMessage, xid: number): Promise<boolean> {
+    const { database, poller } = this.#options;
+    if (live || !poller.view.selected.has(source.oid) || !(await standsAlone(database, oid))) return false;
+    // Its earlier changes still count, because a split may have left their rows in another chunk.
+    return !poller.view.membership.catalogStreamed || isRemoved || !(await mayBeDetachedAfter(database, oid, xid));
   }
 
   async #tableOfStray({ name }: RelationMessage): Promise<CachedTable | null> {

@@ -18,7 +18,6 @@ interface Reshape {
 export class ChunkSlices {
   readonly #cache: CatalogCache;
   readonly #spans = new WeakMap<Chunk, Span>();
-  readonly #removed = new WeakSet<Chunk>();
   #reshapes: Reshape[] = [];
 
   constructor(cache: CatalogCache) {
@@ -47,14 +46,9 @@ export class ChunkSlices {
     for (const { spares } of this.#reshapes) spares?.add(chunk);
   }
 
-  /** Before 2.26 a dropped chunk can come back with its id. */
-  exists(chunk: Chunk): void {
-    this.#removed.delete(chunk);
-  }
-
   removed(chunk: Chunk): void {
     this.#apply();
-    this.#removed.add(chunk);
+    chunk.isRemoved = true;
   }
 
   /** A merge leaves a slice that covers the chunks it removed. */
@@ -89,7 +83,7 @@ export class ChunkSlices {
     if (source.dimensions.length > 1) return [];
     const overlapped = [...source.chunks].flatMap((chunk) => {
       const span = this.spanOf(chunk);
-      return span && !this.#removed.has(chunk) && overlaps(span, slice.span) ? [{ chunk, start: span.start }] : [];
+      return span && !chunk.isRemoved && overlaps(span, slice.span) ? [{ chunk, start: span.start }] : [];
     });
     const first = overlapped.reduce((least, { start }) => (start < least ? start : least), slice.span.end);
     return overlapped.filter(({ start }) => start === first).map(({ chunk }) => chunk);
