@@ -285,6 +285,8 @@ export class Capture {
     const { config, database, store } = this.#options;
     this.#queue.sync(streamOf(view.state, store.slot)?.tasks ?? [], view.selected);
     this.#audit.compare();
+    // A chunk that has taken the id of a dropped one is copied, and does not inherit its count.
+    for (const { id } of diff.removed) if (this.#poller.cache.chunks.get(id)?.live) this.#counts.accept(id);
     this.#batchAuditor.copying(this.#queue.unfinished);
     if (this.#queue.open.length > 0) this.copier.wake();
     const ahead = (this.processor.transaction?.commitLsn ?? this.merger.position) + 1n;

@@ -146,6 +146,7 @@ export class CatalogCache {
       liveSources.add(source);
       const known = [...source.chunks].flatMap(({ span, goneAt }) => (span && goneAt === null ? [span] : []));
       for (const live of table.chunks) {
+        if (!catalogStreamed) this.#retireNamesake(live, at, diff);
         const { span, status } = this.chunks.get(live.id) ?? live;
         const chunk = this.#updateChunk(source, live, catalogStreamed);
         liveChunks.add(chunk);
@@ -188,6 +189,16 @@ export class CatalogCache {
     for (const index of [this.#byOid, this.#byName] as Map<unknown, Chunk>[]) {
       for (const [key, chunk] of index) if (passed(chunk)) index.delete(key);
     }
+  }
+
+  /** Before 2.26, a chunk that is dropped under a continuous aggregate leaves its id to the next one of its span. */
+  #retireNamesake({ id, oid }: LiveChunk, at: bigint, diff: CatalogDiff): void {
+    const former = this.chunks.get(id);
+    if (!former?.oid || former.oid === oid) return;
+    if (former.goneAt === null) diff.removed.push(former);
+    Object.assign(former, { live: false, goneAt: former.goneAt ?? at });
+    this.chunks.delete(id);
+    former.source.chunks.delete(former);
   }
 
   #updateTable(table: LiveTable, at: bigint, catalogStreamed: boolean): CachedTable | undefined {

@@ -20,7 +20,13 @@ const storedSource = z.object({
   dimensions: z.array(z.string()),
   timeDimension: z.int().nullable(),
   timeType: z.enum(TIME_TYPES).nullable(),
-  chunks: z.array(storedChunk.extend({ goneAt: storedInteger.nullable(), storages: z.array(storedName).optional() })),
+  chunks: z.array(
+    storedChunk.extend({
+      oid: z.int().nullable().default(null),
+      goneAt: storedInteger.nullable(),
+      storages: z.array(storedName).optional(),
+    }),
+  ),
 });
 
 const polledEvent = z.object({
@@ -65,7 +71,10 @@ export function storeCache(cache: CatalogCache, inDetail: (source: CachedTable) 
       dimensions: [...source.dimensions],
       chunks: chunks
         .filter((chunk) => isInDetail || chunk.storages.length > 0 || !namedByConvention(chunk))
-        .map((chunk) => ({ ...chunk, storages: chunk.storages.length > 0 ? chunk.storages : undefined })),
+        .map(({ isRemoved: _, ...chunk }) => ({
+          ...chunk,
+          storages: chunk.storages.length > 0 ? chunk.storages : undefined,
+        })),
     };
   });
 }
@@ -75,6 +84,7 @@ export function restoreCache(cache: CatalogCache, stored: readonly StoredSource[
     const source = cache.addSource({ ...rest, names: new NameHistory(names), chunks: new Set(), goneAt: null });
     for (const { id, name, storages = [], ...state } of chunks) {
       const chunk = Object.assign(cache.addChunk(source, id, name), state);
+      if (chunk.oid) cache.alias(chunk, { ...name, oid: chunk.oid });
       for (const storage of storages) cache.addStorage(chunk, storage);
     }
   }

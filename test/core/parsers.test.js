@@ -19,7 +19,10 @@ async function pinnedClient() {
 }
 
 test('a damaged pgoutput message is decoded or refused, and one that is cut short is refused', () => {
-  const lines = readFileSync(RECORDINGS[0].file, 'utf8').trimEnd().split('\n').map(JSON.parse);
+  const lines = readFileSync(RECORDINGS.findLast(({ markers }) => markers === 'on').file, 'utf8')
+    .trimEnd()
+    .split('\n')
+    .map(JSON.parse);
   const messages = lines.flatMap(({ wire = [] }) => wire.map(([, bytes]) => Buffer.from(bytes, 'base64')));
   const property = fc.property(fc.constantFrom(...messages), fc.nat(), fc.nat(255), (message, place, byte) => {
     const at = place % message.length;

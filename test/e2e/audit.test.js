@@ -1,12 +1,16 @@
 import { expect, test } from 'vitest';
-import { createHypertable, grid, replay, rowsOf } from './support/replay.js';
+import { COLUMNS, createHypertable, grid, replay, rowsOf } from './support/replay.js';
 import { FULL, stage, testOn } from './support/stage.js';
 import { TABLE_CASES } from './support/table-cases.js';
 
 const config = { postgresql: { tables: { includes: ['public.*'] }, snapshot: { initial: 'initial_only' } } };
 
+const PLAIN = `CREATE TABLE m (${COLUMNS}, PRIMARY KEY (ts, dev)); INSERT INTO m ${grid(0, 1, 2)}`;
+
 async function checkCases(edition, mode, level) {
-  const cases = TABLE_CASES.filter(({ needsFullEdition }) => !needsFullEdition || FULL.includes(edition));
+  const cases = TABLE_CASES.filter(
+    ({ needsFullEdition, notOn }) => notOn !== edition && (!needsFullEdition || FULL.includes(edition)),
+  );
   const sql = `CREATE SCHEMA other; ${cases.map(({ before }) => before).join('\n')}`;
   const s = await stage(edition, { sql, config, level });
   await s.start();
@@ -23,7 +27,7 @@ async function checkCases(edition, mode, level) {
       expect.soft(replay(s.lines, table), title).toEqual({ rows: await rowsOf(s.database, table), faults: [] });
     }
   }
-  expect(recorded).toHaveLength(cases.flatMap(({ gaps }) => gaps[level] ?? gaps).length);
+  expect(recorded).toEqual(cases.flatMap(({ gaps }) => gaps[level] ?? gaps).sort());
 
   await s.command(['repair']);
   expect(await s.audited()).toEqual([]);
@@ -62,6 +66,27 @@ test('changed options of a publication are a gap, and are restored', async () =>
   await s.run('DELETE FROM m WHERE ts > $$2024-01-01Z$$');
   expect(await s.audited()).toEqual([]);
   await s.expectReplay('m', { repeats: true });
+});
+
+testOn(['full-old'], 'a published table that becomes a hypertable with its rows is a gap', async (edition) => {
+  const s = await stage(edition, { sql: PLAIN, config });
+  await s.start();
+  await s.audited();
+  const refusal = await s.run("SELECT create_hypertable('m', 'ts', migrate_data => true)").catch((error) => error);
+  if (refusal) expect(refusal.message).toContain('part of a publication');
+  expect(await s.audited()).toEqual(refusal ? [] : ['table_converted public.m all']);
+});
+
+test('a copy that is no longer owed does not come again after a crash', async () => {
+  const s = await stage('new', { sql: PLAIN, config });
+  await s.start();
+  await s.streamer.until(async () => s.lines.length === 4 && (await s.status()).owed.snapshots === 0, {
+    intervalMs: 5,
+  });
+  await s.streamer.kill();
+  await s.start();
+  await s.audited();
+  expect(s.lines).toHaveLength(4);
 });
 
 test('after setup, a session can create a hypertable with CREATE TABLE and then write to it', async () => {

@@ -116,3 +116,63 @@ testOn(['full-new'], 'as owner, direct compress into an older chunk gives each n
     Array.from({ length: 60 }, (_, index) => [index + 1, 1]),
   );
 });
+
+testOn(FULL, 'as owner, a chunk that is split off during a stop gives its new rows, or a gap', async (edition) => {
+  const server = await postgres(edition);
+  if (minorOf(server) < 21) return;
+  const sql = `${createHypertable('m', { days: 2 })} ${compressible('m')} INSERT INTO m ${grid(1, 10, 2)};
+    SELECT compress_chunk(c) FROM show_chunks('m', newer_than => ${day(5)}) c`;
+  const s = await stage(edition, { sql, level: 'converging', server });
+  const split = (n) => `CALL split_chunk(@${n})`;
+  const insert = (n) => `INSERT INTO m VALUES (${day(n)}, 3, 5)`;
+  const update = (n) => `UPDATE m SET val = 1 WHERE ts = ${day(n)}`;
+  await s.start();
+  await s.stop();
+  for (const statement of [
+    ...[split(1), insert(2), split(5), insert(6)],
+    // No transaction is newer than these splits, and the statistics have not heard of the updates yet.
+    ...[
+      `${split(3)}; ${update(4)}`,
+      `${split(7)}; ${update(8)}`,
+      'SELECT compress_chunk(@8)',
+      `${split(9)}; ${insert(10)}`,
+    ],
+  ])
+    await s.run(await withChunkNames(s.database, statement));
+  await s.start();
+  const gaps = (await s.audited()).filter((gap) => gap.startsWith('chunk_split'));
+  expect(gaps).toEqual([10, 4, 8].map((n) => `chunk_split public.m ${n}..${n + 1}`));
+  const outside = (await s.next()).filter((event) => /^[cud] public.m [1235679]\//.test(event));
+  expect(outside.sort()).toEqual(['c public.m 2/3=5', 'c public.m 6/3=5']);
+});
+
+testOn(FULL, 'as owner, chunks that are made and split during a stop are copied once', async (edition) => {
+  const server = await postgres(edition);
+  if (minorOf(server) < 21) return;
+  const sql = `${createHypertable('m', { days: 2 })} INSERT INTO m ${grid(1, 2, 2)}`;
+  const s = await stage(edition, { sql, level: 'converging', server });
+  await s.start();
+  await s.stop();
+  await s.run(`SELECT drop_chunks('m', ${day(3)})`, `INSERT INTO m ${grid(1, 2, 1, 7)}`);
+  await s.run(await withChunkNames(s.database, 'CALL split_chunk(@1)'));
+  await s.start();
+  expect(await s.audited()).toEqual([]);
+  expect(await s.next()).toEqual(['chunk_dropped public.m 1..3', 'c public.m 1/1=7', 'c public.m 2/1=7']);
+});
+
+for (const level of ['complete', 'converging']) {
+  testOn(FULL, `a chunk under an aggregate is dropped and made again, at the ${level} level`, async (edition) => {
+    const sql = `${createHypertable('m')} ${compressible('m')} INSERT INTO m ${grid(0, 1, 2)};
+      SELECT compress_chunk(c) FROM show_chunks('m') c;
+      CREATE MATERIALIZED VIEW daily WITH (timescaledb.continuous) AS
+        SELECT time_bucket('1 day', ts) AS ts, count(*) FROM m GROUP BY 1 WITH NO DATA`;
+    const s = await stage(edition, { sql, level });
+    await s.start();
+    await s.audited();
+    await s.stop();
+    await s.run(`SELECT drop_chunks('m', ${day(1)})`, `INSERT INTO m VALUES (${day(0)}, 3, 5)`);
+    await s.start();
+    expect(await s.audited()).toEqual([]);
+    expect(await s.next()).toEqual(['chunk_dropped public.m 0..1', 'c public.m 0/3=5']);
+  });
+}

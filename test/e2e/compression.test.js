@@ -132,7 +132,8 @@ testOn(FULL, 'with markers off, the window tells moves from changes, also when i
   const server = await postgres(edition, { dedicated: true, settings });
   const s = await stage(edition, { sql: `${table()} INSERT INTO m ${grid(4, 4, 50)}`, config, server });
   await s.start();
-  expect((await s.command(['check'])).stdout).toContain('without compression markers');
+  for (const text of [(await s.command(['check'])).stdout, s.streamer.stderr])
+    expect(text).toContain('without compression markers, Hypertail cannot promise');
   for (const n of [0, 4]) {
     const range = `public.m ${n}..${n + 1}`;
     expect(await s.eventsOf(compress(n))).toEqual([`compression ${range}`]);

@@ -96,7 +96,7 @@ function keep(folder, name, streamer, players) {
  * Runs sequences of one level and one setting of repair side by side, with one database and one streamer, and resolves
  * to their verdicts. It rejects when the streamer or the server ends, or the streamer does not catch up.
  */
-export async function runBatch(server, sequences, { loseEvery, keepIn }) {
+export async function runBatch(server, sequences, { anyGap, loseEvery, keepIn }) {
   const [{ level, repair }] = sequences;
   const owner = level === 'owner' ? OWNER : undefined;
   const database = await server.cluster.createDatabase({ version: server.version, owner });
@@ -111,7 +111,7 @@ export async function runBatch(server, sequences, { loseEvery, keepIn }) {
     const tables = await readTables(database);
     const verdictsOn = (reported, isRepaired) => {
       const events = streamer.events.filter((_, index) => !loseEvery || (index + 1) % loseEvery !== 0);
-      return judge(players, { events, reported, tables, server, isRepaired });
+      return judge(players, { events, reported, tables, server, isRepaired, anyGap });
     };
     const reported = await streamer.reported();
     const verdicts = verdictsOn(reported, false);

@@ -22,6 +22,7 @@ const OPTIONS = {
   repair: { help: 'one setting for all, which the seed decides otherwise', choices: ['off', 'on'] },
   only: { help: `only these operations, or groups of them: ${GROUPS.join(', ')}`, many: true },
   without: { help: 'leave out these operations or groups', many: true },
+  'any-gap': { help: 'accept every gap, also where exact events or a narrow range are promised', kind: 'flag' },
   'no-shrink': { help: 'report failures as they are', kind: 'flag' },
   'shrink-seconds': { help: 'start no round of shrinking after so long', kind: 'count', default: 120 },
   batch: { help: 'how many sequences share a database and a streamer', kind: 'count', default: 80 },
@@ -57,7 +58,7 @@ await runScript(async () => {
   const seeds = seedsOf(options);
   build();
   const server = await startServer(options);
-  const settings = { ...options, loseEvery: options['lose-every'], keepIn: options.keep };
+  const settings = { ...options, anyGap: options['any-gap'], loseEvery: options['lose-every'], keepIn: options.keep };
   const allowance = () => {
     let deadline;
     return () => {

@@ -35,6 +35,9 @@ const RULES = {
     (done.some(({ name }) => /^(truncate|add_dimension|create_hypertable)/.test(name)) ||
       (done.some(({ group }) => group === 'storage') &&
         (table.late || done.some(({ name, changes }) => changes || /drop|retention|compress|chunk/.test(name))))),
+  // A partition's new file is put down to a TRUNCATE of its table only if nothing has altered the partition since.
+  partition_truncated: ({ done }) =>
+    after(done, ({ name }) => name.startsWith('truncate')).some(({ group }) => group !== 'writes'),
   // After setup, a chunk without an identity may be published by its schema alone.
   publication_interrupted: ({ isOwner, table, done }, { range }) =>
     !isOwner && table.key === 'none' && range && done.some(({ name }) => name === 'set-schema-chunk'),

@@ -32,13 +32,16 @@ const isPromisedNarrow = (player) =>
   HYPERTABLES.includes(player.sequence.table.kind) &&
   operationsDone(player).every(({ exact, narrow }) => exact || narrow);
 
+const usesCompression = (player) =>
+  player.sequence.table.compressed ||
+  operationsDone(player).some(({ group, name }) => group === 'columnstore' || name.includes('compress'));
+
 /** Whether Hypertail promises the right events for all that a sequence did. */
 function isPromisedExact(player, { hasMarkers, expandsBatches }) {
   const { table, level } = player.sequence;
   const done = operationsDone(player);
   const did = (trait) => done.some((operation) => operation[trait]);
-  const compresses =
-    table.compressed || done.some(({ group, name }) => group === 'columnstore' || name.includes('compress'));
+  const compresses = usesCompression(player);
   return (
     done.every(({ exact }) => exact) &&
     (hasMarkers || !compresses) &&
@@ -72,6 +75,22 @@ function refusedWrites({ sequence, outcomes }) {
     .map(({ step, reason }) => `${step.name}: ${reason}`);
 }
 
+/**
+ * Without markers, rows that a statement decompresses look like inserts. As owner so do those of any decompression whose
+ * chunk has been compressed again, as the policy does. Hypertail says at its start that it cannot tell them all.
+ */
+function mayInventRows(player, { hasMarkers }) {
+  const done = operationsDone(player);
+  const decompresses = ({ name }) => /decompress|rowstore|recompress|compression/.test(name);
+  return (
+    !hasMarkers &&
+    usesCompression(player) &&
+    done.some(
+      (one) => one.changes || one.compressesAggregate || (player.sequence.level === 'owner' && decompresses(one)),
+    )
+  );
+}
+
 function isExcused(player, name, table, limits) {
   const has = (kind) => limits.some((limit) => limit.table === name && limit.kind === kind);
   // A refresh deletes rows, and it is the only writer of an aggregate.
@@ -90,7 +109,7 @@ function isExcused(player, name, table, limits) {
  * - `false alarm`: the events are right as promised, and yet there is a gap;
  * - `wide gap`: a gap covers a whole hypertable although only single chunks are in doubt.
  */
-export function judge(players, { events, reported, tables, server, isRepaired = false }) {
+export function judge(players, { events, reported, tables, server, isRepaired = false, anyGap = false }) {
   const readings = [false, true].map((byPosition) => consume(events, { byPosition }));
   const names = [...new Set([...tables.keys(), ...readings[0].keys()])];
   const limits = reported.filter(({ id }) => id === undefined);
@@ -99,7 +118,9 @@ export function judge(players, { events, reported, tables, server, isRepaired = 
     const repair = player.sequence.repair || isRepaired;
     const gaps = reported.filter(({ id, table }) => id !== undefined && player.owns(table));
     const own = names.filter(player.owns);
-    const checked = own.filter((name) => !isExcused(player, name, tables.get(name), limits));
+    const checked = own.filter(
+      (name) => !mayInventRows(player, server) && !isExcused(player, name, tables.get(name), limits),
+    );
     const outside = (excusing, findings) =>
       checked.flatMap((name) =>
         readings
@@ -109,7 +130,7 @@ export function judge(players, { events, reported, tables, server, isRepaired = 
       );
     const describe = ({ table, kind, range }) =>
       `${table}: gap ${kind} on ${range ? `${range.start} to ${range.end}` : 'all rows'}`;
-    const isExact = !repair && isPromisedExact(player, server);
+    const isExact = !repair && !anyGap && isPromisedExact(player, server);
     const alarms = gaps.filter((gap) => !isUnavoidable(player, server, gap));
     const unavoidable = gaps.filter((gap) => !alarms.includes(gap));
     const wide = alarms.filter(({ table, range }) => !range && table.endsWith('.m'));
@@ -121,7 +142,7 @@ export function judge(players, { events, reported, tables, server, isRepaired = 
       'refused write': refusedWrites(player),
       'wrong events': isExact ? outside(unavoidable, differing) : [],
       'false alarm': isExact ? alarms.filter((gap) => !mayDoubt(player, gap)).map(describe) : [],
-      'wide gap': isPromisedNarrow(player) ? wide.map(describe) : [],
+      'wide gap': !anyGap && isPromisedNarrow(player) ? wide.map(describe) : [],
     };
     const [failure = null, details = []] = Object.entries(findings).find(([, found]) => found.length > 0) ?? [];
     return {

@@ -33,7 +33,7 @@ function failureOf({ events = [], rows = [], reported = [], repair = false, did 
     ...traits,
   };
   const tables = new Map(rows ? [['s1.m', { columns: COLUMNS, rows }]] : []);
-  return judge([player], { events, reported, tables, server: { hasMarkers: true } })[0].failure;
+  return judge([player], { events, reported, tables, server: { hasMarkers: true, expandsBatches: true } })[0].failure;
 }
 
 describe('the multiset', () => {
@@ -122,6 +122,18 @@ describe('with repair off', () => {
     expect(doubted('owner', 'decompress_chunk', [row(1)])).toBe('wrong events');
     expect(doubted('owner', 'compression-policy')).toBe('false alarm');
     expect(doubted('setup', 'decompress_chunk')).toBe('false alarm');
+  });
+
+  test('as owner, a split is a gap only if more than new rows followed it', () => {
+    const after = (level, name) =>
+      failureOf({
+        reported: [gap(days(1, 2), { kind: 'chunk_split' })],
+        sequence: { level, table: { kind: 'hypertable' } },
+        outcomes: ['split_chunk', name].map((one) => ({ step: { name: one }, outcome: 'effective' })),
+      });
+    expect(after('owner', 'compress_chunk')).toBeNull();
+    expect(after('owner', 'insert')).toBe('false alarm');
+    expect(after('setup', 'compress_chunk')).toBe('false alarm');
   });
 
   test('a gap on the whole table covers every row', () => {

@@ -24,9 +24,10 @@ const ENDINGS = {
   'undone savepoint': () => [['BEGIN'], ['COMMIT']],
 };
 
-function transactionsOf(steps) {
+function transactionsOf(steps, { crashesOnDrop }) {
   const transactions = [];
-  const isAlone = ({ name }) => OPERATIONS.get(name).alone;
+  const isAlone = ({ name }) =>
+    OPERATIONS.get(name).alone || (crashesOnDrop && /^drop-(schema|table|and-create)$/.test(name));
   for (const step of steps) {
     const last = transactions.at(-1);
     if (step.joins && last && !isAlone(step) && !isAlone(last[0])) last.push(step);
@@ -100,7 +101,7 @@ export class Player {
   async play(phase) {
     const steps = this.sequence.steps.filter((step) => step.phase === phase);
     if (steps.length > 0 && !this.#isCreated) await this.create();
-    for (const transaction of transactionsOf(steps)) await this.#transact(transaction);
+    for (const transaction of transactionsOf(steps, this.#server)) await this.#transact(transaction);
   }
 
   async #transact(steps) {

@@ -36,6 +36,8 @@ export async function startServer({ edition, version: wanted, 'no-markers': noMa
     isFull: edition.startsWith('full'),
     hasMarkers: !noMarkers && isAtLeast(version, '2.16'),
     marksPolicies: isAtLeast(version, '2.18'),
+    // 2.11 crashes at the commit of a transaction that has written to an aggregate's hypertable and then dropped it.
+    crashesOnDrop: !isAtLeast(version, '2.12'),
     expandsBatches: isAtLeast(version, '2.25'),
     internalSchema: isAtLeast(version, '2.12') ? '_timescaledb_functions' : '_timescaledb_internal',
   };

@@ -54,7 +54,7 @@ export async function publishingOn(database, slot) {
   return { ...parts, publisher: new Publisher({ ...parts, listener: new LateRelations(parts) }) };
 }
 
-/** Resolves to a function that takes messages as `[lsn, base64]`, and resolves to the summaries of their events. */
+/** Resolves to a function that takes messages as `[lsn, base64]`, and resolves to the summaries of their events and gaps. */
 export async function player(query) {
   const database = { query, transaction: (_, work) => work(database) };
   const parts = await publishingOn(database, 'slot');
@@ -72,8 +72,10 @@ export async function player(query) {
   });
   return async (wire) => {
     messages = [];
+    const known = parts.gaps.recorded.length;
     for (const [lsn, bytes] of wire) await capture.handle(decodeBytes(Buffer.from(bytes, 'base64'), parseLsn(lsn)));
-    return messages.map(({ value }) => summary({ value: JSON.parse(value.toString()) }));
+    const events = messages.map(({ value }) => summary({ value: JSON.parse(value.toString()) }));
+    return [...events, ...parts.gaps.recorded.slice(known).map(({ kind }) => `gap ${kind}`)];
   };
 }
 

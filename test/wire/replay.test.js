@@ -3,9 +3,9 @@ import { expect, test } from 'vitest';
 import { answerKey, player } from './playback.js';
 import { RECORDINGS } from './scenarios.js';
 
-const OUTDATED = 'Record it again: TEST_RECORD=1 npm test -- test/wire/record';
+const OUTDATED = 'Record it again, as docs/testing.md describes.';
 
-test.for(RECORDINGS)('what $edition sent with markers $markers gives the right events', async ({ file, steps }) => {
+test.for(RECORDINGS)('what $version sent with markers $markers gives the right events', async ({ file, steps }) => {
   const [start, ...recorded] = readFileSync(file, 'utf8').trimEnd().split('\n').map(JSON.parse);
   expect(
     recorded.map(({ statement }) => statement),

@@ -157,6 +157,20 @@ export class BatchCounts {
     change.restarted = true;
   }
 
+  /** The records are added up by TimescaleDB, but not the rows that have entered or left a chunk's batches since. */
+  merged(chunk: Chunk, into: Chunk, transaction: Transaction): void {
+    const { rows = 0, recorded = 0 } = this.of(chunk) ?? {};
+    if (rows === recorded) return;
+    for (const [one, by] of [
+      [chunk, recorded - rows],
+      [into, rows - recorded],
+    ] as const) {
+      const { count, change } = this.#edit(one, transaction.xid);
+      count.rows += by;
+      change.restarted = true;
+    }
+  }
+
   sawEmptyPair(transaction: Transaction): void {
     this.#emptyPairs++;
     if (this.hasCounted(transaction)) return;

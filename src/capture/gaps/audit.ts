@@ -127,6 +127,11 @@ export class TableAudit {
     this.#expected.add(table);
   }
 
+  /** A copy is about to send rows of the table. */
+  copying(table: number): void {
+    this.#unsent.delete(table);
+  }
+
   truncated(table: number, xid: number): void {
     this.#truncatedBy.set(table, xid);
   }

@@ -35,7 +35,7 @@ export interface CopierOptions {
   queue: CopyQueue;
   merger: SnapshotMerger;
   gaps: GapRegistry;
-  audit: Pick<TableAudit, 'settle'>;
+  audit: Pick<TableAudit, 'settle' | 'copying'>;
   output: ChangeOutput;
   batchSize: number;
   log: Logger;
@@ -232,9 +232,17 @@ export class Copier {
         void output.emitUnordered(pieceResync(piece, shape.named(source, table), boundary, position))?.catch(() => {});
       }
       queue.take([task, ...alsoCovers], range);
+      this.#options.audit.copying(task.table);
       // After a resync the consumer holds nothing of the range, so the changes that the snapshot sees are left to it.
       const copied = task.resync ? { ...range, resend: false } : range;
-      return merger.open({ table: task.table, range: copied, chunk: task.chunk, visibility, position });
+      return merger.open({
+        table: task.table,
+        range: copied,
+        chunk: task.chunk,
+        isAttached: task.attached !== undefined,
+        visibility,
+        position,
+      });
     });
   }
 

@@ -23,6 +23,8 @@ export interface OpenCopy {
   range: CopyRange;
   /** As in its task. */
   chunk: number | undefined;
+  /** It is of an attached partition. */
+  isAttached?: boolean;
   visibility: Visibility;
   /** A position after the commit of every transaction that the snapshot sees. */
   position: bigint;
@@ -39,7 +41,9 @@ function contains(
   row: Tuple,
 ): boolean {
   if (range.relation !== undefined) return range.relation === chunk?.oid;
-  if (chunk && lateChunk !== undefined && chunk.id < lateChunk && !chunk.live) return false;
+  // A dropped chunk of the same span has an older id, or has left its own to the late one.
+  if (chunk && lateChunk !== undefined && !chunk.live && (chunk.id < lateChunk || !chunk.source.chunks.has(chunk)))
+    return false;
   const time = chunk?.source.timeType ? row.at(timeIndex) : null;
   if (typeof time !== 'string') return true;
   const instant = instantOf(time);
@@ -144,8 +148,11 @@ export class SnapshotMerger {
   }
 
   #noteWrite(table: number, change: RowChange): void {
-    if (!this.#attachedWrites.has(table) && this.#queue.of(table)?.some(({ attached }) => attached))
-      this.#attachedWrites.set(table, new AttachedWrites());
+    // The task leaves the queue when its snapshot is taken, which can be before the stream has the writes that it sees.
+    const isAwaited = () =>
+      this.#queue.of(table)?.some(({ attached }) => attached) ||
+      this.#copies.some((copy) => copy.table === table && copy.isAttached);
+    if (!this.#attachedWrites.has(table) && isAwaited()) this.#attachedWrites.set(table, new AttachedWrites());
     this.#attachedWrites.get(table)?.add(change);
   }
 

@@ -21,6 +21,9 @@ export interface Listener {
   onNewRelation(): void;
   /** A chunk's status has been set, by the move whose changes came last, or with null by no move. */
   onMove(chunk: Chunk, move: Move | null): void;
+  onMerged(chunk: Chunk, into: Chunk): void;
+  /** A chunk that was dropped has been made again. */
+  onRevived(chunk: Chunk): void;
   /** The batches that come next are a move's. */
   onFilling(chunk: Chunk, move: Move): void;
   /** TimescaleDB's record of the rows that it compressed has been written, changed or removed. */
@@ -125,9 +128,12 @@ export class CatalogFollower {
   }
 
   take(): CatalogChange[] {
-    const taken = this.changes.filter(
-      (change) => change.op !== 'chunk_dropped' || !this.#slices.wasMerged(change.chunk),
-    );
+    const taken = this.changes.filter((change) => {
+      if (change.op !== 'chunk_dropped') return true;
+      const merge = this.#slices.mergeOf(change.chunk);
+      if (merge?.into) this.#listener.onMerged(change.chunk, merge.into);
+      return !merge;
+    });
     this.changes = [];
     this.#slices.settle();
     return taken;
@@ -187,6 +193,7 @@ export class CatalogFollower {
     const chunk = event.name ? this.#cache.addChunk(source, event.id, event.name) : this.#cache.chunks.get(event.id);
     if (!chunk) return;
     // Before 2.26 a dropped chunk can come back with its id.
+    if (chunk.isRemoved) this.#listener.onRevived(chunk);
     chunk.isRemoved = false;
     const storage = facts.hidden.get(event.compressedChunk ?? 0);
     if (storage) this.#cache.addStorage(chunk, storage);

@@ -51,14 +51,15 @@ export class ChunkSlices {
     chunk.isRemoved = true;
   }
 
-  /** A merge leaves a slice that covers the chunks it removed. */
-  wasMerged(chunk: Chunk): boolean {
+  /** A merge leaves a slice that covers the chunks it removed. Null if there was none; `into` is the chunk that is left. */
+  mergeOf(chunk: Chunk): { into: Chunk | undefined } | null {
     this.#apply();
     const span = this.spanOf(chunk);
-    return this.#reshapes.some(
+    const merge = this.#reshapes.find(
       ({ slice, spares }) =>
         slice.dimension === chunk.source.timeDimension && !spares?.has(chunk) && (!span || covers(slice.span, span)),
     );
+    return merge ? { into: [...(merge.spares ?? [])][0] } : null;
   }
 
   /** What has been written so far explains no later removal. */

@@ -14,6 +14,9 @@ const partitioned = (name) => `CREATE TABLE ${name} (${KEYED}) PARTITION BY RANG
   ${[0, 1, 2].map((n) => `CREATE TABLE ${name}_${n} PARTITION OF ${name} ${bounds(n)};`).join(' ')} ${fill(name)}`;
 const onFirstChunk = (table, statement) =>
   `DO $$ BEGIN EXECUTE format('${statement}', (SELECT c FROM show_chunks('${table}') c ORDER BY c::oid LIMIT 1)); END $$`;
+const unpublish = (table) =>
+  `DO $$ BEGIN EXECUTE format('ALTER PUBLICATION %I DROP TABLE ${table}', (SELECT pubname FROM pg_publication p
+    JOIN pg_publication_rel ON prpubid = p.oid WHERE prrelid = '${table}'::regclass AND pubdelete)); END $$;`;
 
 export const TABLE_CASES = [
   {
@@ -89,6 +92,58 @@ export const TABLE_CASES = [
     gaps: [],
   },
   {
+    title: 'a table that is being streamed is attached as a chunk, and compressed',
+    before: `${hypertable('absorbing')} ALTER TABLE absorbing SET (timescaledb.compress);
+      CREATE TABLE absorbed (${KEYED}); ${fill('absorbed', 5, 5)}`,
+    statements: [
+      `CALL attach_chunk('absorbing', 'absorbed', '{"ts": ["2024-01-06 00:00:00+00", "2024-01-07 00:00:00+00"]}')`,
+      "SELECT compress_chunk('absorbed')",
+    ],
+    needsFullEdition: true,
+    tables: ['absorbing'],
+    gone: ['absorbed', 'absorbed_compressed'],
+    gaps: ['table_removed public.absorbed all'],
+  },
+  {
+    title: 'a table gets rows while it is outside the selection',
+    before: plain('away'),
+    statements: [
+      `ALTER TABLE away SET SCHEMA other; ${fill('other.away', 3, 3)} ALTER TABLE other.away SET SCHEMA public`,
+    ],
+    tables: ['away'],
+    gaps: ['table_renamed public.away all'],
+  },
+  {
+    title: 'a table is replaced by an empty one',
+    before: plain('vacated'),
+    statements: [`DROP TABLE vacated; CREATE TABLE vacated (${KEYED})`],
+    tables: ['vacated'],
+    gaps: ['table_replaced public.vacated all'],
+  },
+  {
+    title: 'a table is emptied while it is out of the publication',
+    before: plain('drained'),
+    statements: [`${unpublish('drained')} TRUNCATE drained`],
+    tables: ['drained'],
+    gaps: ['publication_interrupted public.drained all'],
+  },
+  {
+    title: 'a hypertable gets its key before its first row',
+    before: createHypertable('prepared', { key: false }),
+    statements: [`ALTER TABLE prepared ADD PRIMARY KEY (ts, dev); ${fill('prepared')}`],
+    tables: ['prepared'],
+    gaps: [],
+    // Before 2.20 nothing shows that a chunk in the published schema had its key from the start.
+    notOn: 'old',
+  },
+  {
+    title: 'a table is rewritten with its rows, and a column changes its definition',
+    before: plain('compacted'),
+    statements: ['CLUSTER compacted USING compacted_pkey; ALTER TABLE compacted ALTER val SET NOT NULL'],
+    tables: ['compacted'],
+    gaps: [],
+  },
+  {
     title: 'two tables are swapped by renames',
     before: plain('swapped'),
     statements: [
@@ -131,11 +186,7 @@ export const TABLE_CASES = [
   {
     title: 'a table is taken out of the publication',
     before: plain('unpublished'),
-    statements: [
-      `DO $$ BEGIN EXECUTE format('ALTER PUBLICATION %I DROP TABLE unpublished', (SELECT pubname FROM pg_publication p
-        JOIN pg_publication_rel ON prpubid = p.oid WHERE prrelid = 'unpublished'::regclass AND pubdelete)); END $$;
-       DELETE FROM unpublished WHERE dev = 1`,
-    ],
+    statements: [`${unpublish('unpublished')} DELETE FROM unpublished WHERE dev = 1`],
     tables: ['unpublished'],
     gaps: ['publication_interrupted public.unpublished all'],
   },
