@@ -8,9 +8,7 @@ const config = { postgresql: { tables: { includes: ['public.*'] }, snapshot: { i
 const PLAIN = `CREATE TABLE m (${COLUMNS}, PRIMARY KEY (ts, dev)); INSERT INTO m ${grid(0, 1, 2)}`;
 
 async function checkCases(edition, mode, level) {
-  const cases = TABLE_CASES.filter(
-    ({ needsFullEdition, notOn }) => notOn !== edition && (!needsFullEdition || FULL.includes(edition)),
-  );
+  const cases = TABLE_CASES.filter(({ needsFullEdition }) => !needsFullEdition || FULL.includes(edition));
   const sql = `CREATE SCHEMA other; ${cases.map(({ before }) => before).join('\n')}`;
   const s = await stage(edition, { sql, config, level });
   await s.start();

@@ -176,3 +176,22 @@ for (const level of ['complete', 'converging']) {
     expect(await s.next()).toEqual(['chunk_dropped public.m 0..1', 'c public.m 0/3=5']);
   });
 }
+
+testOn(FULL, 'a new aggregate that gets identity FULL before its first row is no gap', async (edition) => {
+  const server = await postgres(edition);
+  if (minorOf(server) < 16) return;
+  const refresh = "CALL refresh_continuous_aggregate('daily', NULL, NULL)";
+  const s = await stage(edition, {
+    sql: `${createHypertable('m', { key: false })} INSERT INTO m ${grid(0, 1, 2)}`,
+    server,
+  });
+  await s.start();
+  await s.run(`CREATE MATERIALIZED VIEW daily WITH (timescaledb.continuous, timescaledb.materialized_only) AS
+    SELECT time_bucket('1 day', ts) AS ts, dev, sum(val)::int AS val FROM m GROUP BY 1, 2 WITH NO DATA`);
+  await s.audited();
+  await s.stop();
+  await s.run(IDENTITY_FULL, refresh, `INSERT INTO m ${grid(0, 1, 2, 3)}`, refresh);
+  await s.start();
+  expect(await s.audited()).toEqual([]);
+  await s.expectReplay('daily');
+});

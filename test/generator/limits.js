@@ -24,6 +24,11 @@ const RULES = {
   // Before 2.18 the policy recompresses without markers, and as owner only the chunk itself can show that afterwards.
   ambiguous_move: (facts) =>
     RULES.missed_batch_insert(facts) ||
+    // A direct recompression has none in any version, and its transaction's other markers make its deletes look real.
+    (facts.isOwner &&
+      facts.done.some(
+        ({ name, joins }, index) => name.endsWith('segmentwise') && (joins || facts.done[index + 1]?.joins),
+      )) ||
     (facts.isOwner &&
       !facts.server.marksPolicies &&
       after(facts.done, ({ name }) => name.includes('compression-policy')).some(({ name }) =>

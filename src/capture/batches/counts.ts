@@ -1,6 +1,6 @@
 import type { Chunk } from '../../catalog/cache.ts';
 import type { Transaction } from '../../change/change.ts';
-import { Visibility } from '../../postgres/visibility.ts';
+import { precedes, Visibility } from '../../postgres/visibility.ts';
 import type { BatchCount, StoredBatchCounts, UnsentBatches } from '../../state/stored-batches.ts';
 
 /** What one transaction did to a chunk's count. */
@@ -14,13 +14,16 @@ export interface CountChange {
 /** The uncompressed rows that this connection has seen inserted into a chunk. */
 interface Inserted {
   rows: number;
-  /** How many of them came after the empty pair of markers with this number. */
-  sincePair: number;
+  /** Those that came after the empty pair of markers with this number, by transaction. */
+  sincePair: [xid: number, rows: number][];
   pair: number;
 }
 
 /** An audit follows within a second unless there is a backlog. A list that is cut short leads to a gap. */
 const MAX_STREAMED = 100;
+
+/** The rows of further transactions count as the last one's. */
+const MAX_INSERTERS = 8;
 
 export const newCount = ({ id, source, span }: Chunk): BatchCount => ({ id, table: source.oid, span, rows: 0 });
 
@@ -119,19 +122,23 @@ export class BatchCounts {
   inserted(chunk: Chunk, transaction: Transaction): void {
     let tally = this.#inserted.get(chunk);
     if (!tally) {
-      tally = { rows: 0, sincePair: 0, pair: this.#emptyPairs };
+      tally = { rows: 0, sincePair: [], pair: this.#emptyPairs };
       this.#inserted.set(chunk, tally);
     }
     tally.rows++;
-    tally.sincePair = tally.pair === this.#emptyPairs ? tally.sincePair + 1 : 1;
-    tally.pair = this.#emptyPairs;
+    if (tally.pair !== this.#emptyPairs) [tally.sincePair, tally.pair] = [[], this.#emptyPairs];
+    const last = tally.sincePair.at(-1);
+    if (last && (last[0] === transaction.xid || tally.sincePair.length >= MAX_INSERTERS)) last[1]++;
+    else tally.sincePair.push([transaction.xid, 1]);
     const count = this.byChunk.size > 0 ? this.of(chunk) : undefined;
     if (count?.keyless && !count.partial) this.note(chunk, { partial: true }, transaction);
   }
 
-  insertedInto(chunk: Chunk): { rows: number; sincePair: number } {
-    const { rows = 0, sincePair = 0, pair } = this.#inserted.get(chunk) ?? {};
-    return { rows, sincePair: pair === this.#emptyPairs ? sincePair : 0 };
+  /** `sincePair` leaves out the rows that came after the compression by the transaction `compressedBy`. */
+  insertedInto(chunk: Chunk, compressedBy: number | null): { rows: number; sincePair: number } {
+    const { rows = 0, sincePair = [], pair } = this.#inserted.get(chunk) ?? {};
+    const earlier = sincePair.filter(([xid]) => compressedBy === null || !precedes(compressedBy, xid));
+    return { rows, sincePair: pair === this.#emptyPairs ? earlier.reduce((sum, [, count]) => sum + count, 0) : 0 };
   }
 
   /**

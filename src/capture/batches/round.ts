@@ -53,7 +53,7 @@ function caseOf({ server, poller, counts }: RoundOptions, audit: Audit): Case | 
   const known = counts.byChunk.get(live.id);
   const count = known ?? newCount(chunk);
   const { firstXid, emptyPair } = counts;
-  const inserted = counts.insertedInto(chunk);
+  const inserted = counts.insertedInto(chunk, reading.recordedBy);
   const deletesAreOn = server.settings.enable_compressed_direct_batch_delete === 'on';
   const mayBeEmptied = !known && emptyPair && hasKey(table) && deletesBatches(server) && writesMarkers(server);
   const evidence: Evidence = {

@@ -4,7 +4,7 @@ import type { TableStorage } from '../../catalog/storage.ts';
 import { precedes } from '../../postgres/visibility.ts';
 import type { AuditBaseline, AuditedChunks, AuditedTable } from '../../state/stored-audit.ts';
 import type { Listings } from '../publications/listings.ts';
-import { isPlaced } from '../publications/plan.ts';
+import { isLate, isPlaced } from '../publications/plan.ts';
 import type { CatalogView } from '../publications/poller.ts';
 
 /** Reduces the selected tables to what a later audit compares. */
@@ -33,14 +33,28 @@ export const wasSent = (chunks: AuditedChunks, chunk: LiveChunk): boolean =>
 const newest = (oids: readonly number[]) => oids.reduce((a, b) => (a === 0 || precedes(a, b) ? b : a), 0);
 
 /** A chunk in a published schema starts with its inserts alone, unless the trigger fires for it and finds an identity. */
-function mayHaveHadInsertsOnly(chunk: LiveChunk, { server, view: { membership } }: CatalogReading): boolean {
+function mayHaveHadInsertsOnly(
+  table: LiveTable,
+  chunk: LiveChunk,
+  former: AuditedChunks,
+  { server, listings, view: { membership } }: CatalogReading,
+): boolean {
+  // Its copy takes the place of all that has happened to it.
+  if (isLate(membership, table, chunk) && !wasSent(former, chunk)) return false;
   if (membership.lists('inserts', chunk) || membership.placeOf(chunk) === 'inserts') return true;
-  return membership.schemas.includes(chunk.schema) && server.settings.enable_event_triggers !== 'on';
+  const keyedSince = listings.of(table.root, 'main');
+  if (keyedSince && precedes(keyedSince.oid, chunk.oid)) return false;
+  return (
+    !hasSeen(former, chunk) &&
+    membership.schemas.includes(chunk.schema) &&
+    server.settings.enable_event_triggers !== 'on'
+  );
 }
 
 function chunksOf(table: LiveTable, reading: CatalogReading, former: AuditedChunks): AuditedChunks {
   const { view, listings } = reading;
-  const hadInsertsOnly = former.hadInsertsOnly || table.chunks.some((chunk) => mayHaveHadInsertsOnly(chunk, reading));
+  const hadInsertsOnly =
+    former.hadInsertsOnly || table.chunks.some((chunk) => mayHaveHadInsertsOnly(table, chunk, former, reading));
   const unplaced = new Set(table.chunks.filter((chunk) => !isPlaced(view.membership, table, chunk)));
   return {
     through: table.chunks.reduce((last, { id }) => Math.max(last, id), former.through),

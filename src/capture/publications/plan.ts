@@ -24,14 +24,21 @@ const targetOf = (table: LiveTable, relation: Relation): Publication =>
 export const isPlaced = (membership: Membership, table: LiveTable, relation: Relation): boolean =>
   membership.isLeftToUser(relation) || membership.placeOf(relation) === targetOf(table, relation);
 
+/** A chunk that only its schema published has had its updates missed, unless its table was listed without a key until now. */
+export function isLate(membership: Membership, table: LiveTable, chunk: LiveChunk): boolean {
+  const from = membership.placeOf(chunk);
+  if (from !== 'inserts') return from === null;
+  const wasKeyless = membership.lists('inserts', table.root) && !membership.lists('main', table.root);
+  return targetOf(table, chunk) === 'main' && !membership.lists('inserts', chunk) && !wasKeyless;
+}
+
 export function planTable(table: LiveTable, membership: Membership, server: Server): PublishStep[] {
   const steps: PublishStep[] = [];
   const rootPlace = membership.placeOf(table.root);
   for (const chunk of table.chunks) {
     const from = membership.placeOf(chunk);
     const to = targetOf(table, chunk);
-    // A chunk that only its schema published has had its updates missed, unless its table had no key until now.
-    const late = from === null || (to === 'main' && !membership.lists('inserts', chunk) && rootPlace !== 'inserts');
+    const late = isLate(membership, table, chunk);
     if (!isPlaced(membership, table, chunk)) steps.push({ table, chunk, relation: chunk, from, to, late });
 
     // Even where a batch cannot be expanded, it shows a recompression, or rows that are being missed.

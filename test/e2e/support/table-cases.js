@@ -133,8 +133,6 @@ export const TABLE_CASES = [
     statements: [`ALTER TABLE prepared ADD PRIMARY KEY (ts, dev); ${fill('prepared')}`],
     tables: ['prepared'],
     gaps: [],
-    // Before 2.20 nothing shows that a chunk in the published schema had its key from the start.
-    notOn: 'old',
   },
   {
     title: 'a table is rewritten with its rows, and a column changes its definition',
