@@ -43,6 +43,9 @@ const RULES = {
   // A partition's new file is put down to a TRUNCATE of its table only if nothing has altered the partition since.
   partition_truncated: ({ done }) =>
     after(done, ({ name }) => name.startsWith('truncate')).some(({ group }) => group !== 'writes'),
+  // Before 2.28 a chunk that shares its time slice has none in the stream, so one that is dropped unseen has no range.
+  chunk_removed: ({ table, done, server }, { range }) =>
+    !range && !server.namesSlices && (table.kind === 'space' || done.some(({ name }) => name === 'add_dimension')),
   // After setup, a chunk without an identity may be published by its schema alone.
   publication_interrupted: ({ isOwner, table, done }, { range }) =>
     !isOwner && table.key === 'none' && range && done.some(({ name }) => name === 'set-schema-chunk'),

@@ -76,20 +76,14 @@ function refusedWrites({ sequence, outcomes }) {
 }
 
 /**
- * Without markers, rows that a statement decompresses look like inserts. As owner so do those of any decompression whose
- * chunk has been compressed again, as the policy does. Hypertail says at its start that it cannot tell them all.
+ * Without markers and as owner, only a chunk's present status can show a decompression, and the policy compresses it again
+ * at once. Hypertail says at its start that such rows can arrive as inserts.
  */
-function mayInventRows(player, { hasMarkers }) {
-  const done = operationsDone(player);
-  const decompresses = ({ name }) => /decompress|rowstore|recompress|compression/.test(name);
-  return (
-    !hasMarkers &&
-    usesCompression(player) &&
-    done.some(
-      (one) => one.changes || one.compressesAggregate || (player.sequence.level === 'owner' && decompresses(one)),
-    )
-  );
-}
+const mayInventRows = (player, name, { hasMarkers }) =>
+  !hasMarkers &&
+  player.sequence.level === 'owner' &&
+  !name.endsWith('.spare') &&
+  operationsDone(player).some((one) => /decompress|rowstore|recompress|compression/.test(one.name));
 
 function isExcused(player, name, table, limits) {
   const has = (kind) => limits.some((limit) => limit.table === name && limit.kind === kind);
@@ -119,7 +113,7 @@ export function judge(players, { events, reported, tables, server, isRepaired = 
     const gaps = reported.filter(({ id, table }) => id !== undefined && player.owns(table));
     const own = names.filter(player.owns);
     const checked = own.filter(
-      (name) => !mayInventRows(player, server) && !isExcused(player, name, tables.get(name), limits),
+      (name) => !mayInventRows(player, name, server) && !isExcused(player, name, tables.get(name), limits),
     );
     const outside = (excusing, findings) =>
       checked.flatMap((name) =>
