@@ -66,6 +66,8 @@ export interface CatalogDiff {
   statusChanged: { chunk: Chunk; before: number }[];
   /** Chunks that a merge has widened, with the spans of all the table's chunks that were known before. */
   widened: { chunk: Chunk; known: Span[] }[];
+  /** Chunks that a split has shortened, with the span that each has lost. */
+  shortened: { chunk: Chunk; lost: Span }[];
 }
 
 /** A restart that is further behind than this many recompressions of one chunk records a gap. */
@@ -137,7 +139,7 @@ export class CatalogCache {
 
   /** Takes in the live catalog as it was at the position `at`. */
   update(tables: readonly LiveTable[], at: bigint, catalogStreamed: boolean): CatalogDiff {
-    const diff: CatalogDiff = { removed: [], statusChanged: [], widened: [] };
+    const diff: CatalogDiff = { removed: [], statusChanged: [], widened: [], shortened: [] };
     const liveSources = new Set<CachedTable>();
     const liveChunks = new Set<Chunk>();
     for (const table of tables) {
@@ -151,6 +153,8 @@ export class CatalogCache {
         const chunk = this.#updateChunk(source, live, catalogStreamed);
         liveChunks.add(chunk);
         if (status !== chunk.status) diff.statusChanged.push({ chunk, before: status });
+        if (span && live.span.end < span.end)
+          diff.shortened.push({ chunk, lost: { start: live.span.end, end: span.end } });
         if (span && (live.span.start < span.start || live.span.end > span.end)) {
           diff.widened.push({ chunk, known });
         }

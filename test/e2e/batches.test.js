@@ -120,7 +120,7 @@ testOn(['full-new'], 'as owner, direct compress into an older chunk gives each n
 testOn(FULL, 'as owner, a chunk that is split off during a stop gives its new rows, or a gap', async (edition) => {
   const server = await postgres(edition);
   if (minorOf(server) < 21) return;
-  const sql = `${createHypertable('m', { days: 2 })} ${compressible('m')} INSERT INTO m ${grid(1, 10, 2)};
+  const sql = `${createHypertable('m', { days: 2 })} ${compressible('m')} INSERT INTO m ${grid(1, 12, 2)};
     SELECT compress_chunk(c) FROM show_chunks('m', newer_than => ${day(5)}) c`;
   const s = await stage(edition, { sql, level: 'converging', server });
   const split = (n) => `CALL split_chunk(@${n})`;
@@ -129,7 +129,7 @@ testOn(FULL, 'as owner, a chunk that is split off during a stop gives its new ro
   await s.start();
   await s.stop();
   for (const statement of [
-    ...[split(1), insert(2), split(5), insert(6)],
+    ...[split(1), insert(2), split(5), insert(6), split(11), split(11)],
     // No transaction is newer than these splits, and the statistics have not heard of the updates yet.
     ...[
       `${split(3)}; ${update(4)}`,
@@ -141,7 +141,7 @@ testOn(FULL, 'as owner, a chunk that is split off during a stop gives its new ro
     await s.run(await withChunkNames(s.database, statement));
   await s.start();
   const gaps = (await s.audited()).filter((gap) => gap.startsWith('chunk_split'));
-  expect(gaps).toEqual([10, 4, 8].map((n) => `chunk_split public.m ${n}..${n + 1}`));
+  expect(gaps).toEqual(['10..11', '11.5..13', '4..5', '8..9'].map((range) => `chunk_split public.m ${range}`));
   const outside = (await s.next()).filter((event) => /^[cud] public.m [1235679]\//.test(event));
   expect(outside.sort()).toEqual(['c public.m 2/3=5', 'c public.m 6/3=5']);
 });

@@ -191,7 +191,11 @@ export class CatalogPoller {
       this.#publishView(view, diff, parseLsn(lsn));
     } else if (current.apart !== this.#fingerprint.apart) {
       const state = await this.#options.store.read(db);
-      this.#publishView({ ...this.view, state }, { removed: [], statusChanged: [], widened: [] }, parseLsn(lsn));
+      this.#publishView(
+        { ...this.view, state },
+        { removed: [], statusChanged: [], widened: [], shortened: [] },
+        parseLsn(lsn),
+      );
     }
     this.#fingerprint = current;
     this.#snapshot = snapshot;

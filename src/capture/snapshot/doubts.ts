@@ -41,8 +41,9 @@ export async function snapshotDoubts(
   position: bigint,
 ): Promise<Doubt[]> {
   const { task, table, chunks } = piece;
-  const split = chunks.find(({ id }) => id === task.chunk);
-  if (split && task.newerThan !== undefined && (await changedSinceSplit(db, split, task.newerThan))) {
+  const [split] = chunks;
+  const isReshaped = chunks.some(({ id }) => id !== task.chunk);
+  if (split && task.newerThan !== undefined && (isReshaped || (await changedSinceSplit(db, split, task.newerThan)))) {
     return [
       doubtOf(
         piece,

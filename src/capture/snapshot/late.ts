@@ -1,7 +1,7 @@
 import type { CatalogDiff } from '../../catalog/cache.ts';
-import { type LiveTable, splitParent } from '../../catalog/inventory.ts';
+import { type LiveChunk, type LiveTable, splitParent } from '../../catalog/inventory.ts';
 import type { Server } from '../../catalog/server.ts';
-import { without } from '../../catalog/time.ts';
+import { overlaps, without } from '../../catalog/time.ts';
 import { displayName } from '../../change/table.ts';
 import { Selection } from '../../config/selection.ts';
 import { messageOf } from '../../errors.ts';
@@ -12,9 +12,9 @@ import { type CopyTask, type StreamState, streamOf } from '../../state/schema.ts
 import type { StateStore } from '../../state/store.ts';
 import type { TableAudit } from '../gaps/audit.ts';
 import { levelOf } from '../gaps/limits.ts';
-import type { GapRegistry } from '../gaps/registry.ts';
+import type { Doubt, GapRegistry } from '../gaps/registry.ts';
 import type { PublicationNames } from '../publications/names.ts';
-import type { PublishStep } from '../publications/plan.ts';
+import { isLate, type PublishStep } from '../publications/plan.ts';
 import type { CatalogPoller, CatalogView } from '../publications/poller.ts';
 import { reads } from '../publications/pool.ts';
 import type { PublisherListener } from '../publications/publisher.ts';
@@ -53,6 +53,20 @@ function mergedCopies(view: CatalogView, { widened }: CatalogDiff): LateCopy[] {
   });
 }
 
+/** A chunk that was split off is copied from its split on. After a further split or merge, that moment is not known. */
+function resplitDoubts({ selected, membership }: CatalogView, { shortened }: CatalogDiff, position: bigint): Doubt[] {
+  return shortened.flatMap(({ chunk, lost }) => {
+    const table = selected.get(chunk.source.oid);
+    const parent = table?.chunks.find(({ id }) => id === chunk.id);
+    if (!table || !parent || !membership.placeOf(parent)) return [];
+    const isUntraced = (part: LiveChunk) =>
+      overlaps(part.span, lost) && isLate(membership, table, part) && splitParent(table, part) !== parent;
+    if (!table.chunks.some(isUntraced)) return [];
+    const problem = `its chunk ${parent.name} was split more than once before the parts were published`;
+    return [{ table: table.root.oid, name: table, kind: 'chunk_split', span: lost, position, problem }];
+  });
+}
+
 const LISTED = `
   SELECT pubname AS name, prrelid AS oid FROM pg_publication_rel JOIN pg_publication p ON p.oid = prpubid
   WHERE prrelid = ANY ($1::oid[]) AND pubname = ANY ($2)`;
@@ -77,7 +91,8 @@ export class LateRelations implements PublisherListener {
 
   constructor(options: LateRelationsOptions) {
     this.#options = options;
-    options.poller.onChange((view, diff) => {
+    options.poller.onChange((view, diff, at) => {
+      for (const doubt of resplitDoubts(view, diff, at)) options.gaps.record(doubt);
       const converging = ({ table }: LateCopy) => levelOf(table, view.membership, options.server) === 'converging';
       this.#merged.push(...mergedCopies(view, diff).filter(converging));
     });
