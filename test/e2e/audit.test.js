@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { COLUMNS, createHypertable, grid, replay, rowsOf } from './support/replay.js';
+import { COLUMNS, createHypertable, day, grid, replay, rowsOf } from './support/replay.js';
 import { FULL, stage, testOn } from './support/stage.js';
 import { TABLE_CASES } from './support/table-cases.js';
 
@@ -85,6 +85,16 @@ test('a copy that is no longer owed does not come again after a crash', async ()
   await s.start();
   await s.audited();
   expect(s.lines).toHaveLength(4);
+});
+
+test('a dropped chunk has its range after the time column has been renamed', async () => {
+  const s = await stage('old', { sql: createHypertable('m') });
+  await s.start();
+  await s.eventsOf(`INSERT INTO m ${grid(0, 0, 1)}`);
+  await s.run('ALTER TABLE m RENAME ts TO at');
+  await s.audited();
+  expect(await s.eventsOf(`SELECT drop_chunks('m', ${day(1)})`)).toEqual(['chunk_dropped public.m 0..1']);
+  expect(s.lines.at(-1).value.chunk.range.column).toBe('at');
 });
 
 test('after setup, a session can create a hypertable with CREATE TABLE and then write to it', async () => {

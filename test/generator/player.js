@@ -74,6 +74,7 @@ export class Player {
       aggregate: `${this.schema}.aggregate`,
       fresh: `${schema}.t${id}`,
       staged: `${hidden}.t${id}`,
+      hidesChunkInserts: this.#server.hidesChunkInserts,
       internal: this.#server.internalSchema,
       // Most steps of a sequence meet on one day, and so on one chunk.
       n: random.chance(0.75) ? seeded(seed, 'day').between(0, 1) : random.between(0, 2),

@@ -38,6 +38,8 @@ export async function startServer({ edition, version: wanted, 'no-markers': noMa
     marksPolicies: isAtLeast(version, '2.18'),
     // 2.11 crashes at the commit of a transaction that has written to an aggregate's hypertable and then dropped it.
     crashesOnDrop: !isAtLeast(version, '2.12'),
+    // On 2.11 no query shows a row that was inserted into a compressed chunk by the chunk's own name.
+    hidesChunkInserts: !isAtLeast(version, '2.12'),
     namesSlices: isAtLeast(version, '2.28'),
     expandsBatches: isAtLeast(version, '2.25'),
     internalSchema: isAtLeast(version, '2.12') ? '_timescaledb_functions' : '_timescaledb_internal',

@@ -71,7 +71,11 @@ export class RowSender {
     if (!selection.has(source.kind, name)) return null;
     const written =
       route && xid !== null ? await shapes.written(source, route.relation, xid) : this.#latest.get(source);
-    return (written ?? (await shapes.current(database, source))).named(source, name);
+    // A chunk's range names the time column as it is called now, and is left out for a table that lacks that name.
+    const hasTime =
+      source.dimensions.length === 0 || written?.parts.columns.some((column) => column.name === source.dimensions[0]);
+    const isUsable = written && (route || hasTime || source.goneAt !== null);
+    return (isUsable ? written : await shapes.current(database, source)).named(source, name);
   }
 
   /** The rows that an insert or delete has, by the names of their columns. Null for a batch that cannot be expanded. */

@@ -1,4 +1,16 @@
-import { day, dayText, findChunk, HYPERTABLES, insert, KEY, KEYED, onDay, operations, rows } from './operation.js';
+import {
+  day,
+  dayText,
+  find,
+  findChunk,
+  HYPERTABLES,
+  insert,
+  KEY,
+  KEYED,
+  onDay,
+  operations,
+  rows,
+} from './operation.js';
 
 /** The time bounds keep TimescaleDB to one chunk, and the remainder keeps it from deleting whole batches. */
 export const someRows = ({ n, id }) => `${onDay(n)} AND id % 2 = ${(id / 100) % 2}`;
@@ -18,6 +30,9 @@ const merge = (c, action) => `MERGE INTO ${c.table} t USING (${existing(c)} UNIO
   ON (t.ts, t.dev, t.id) = (s.ts, s.dev, s.id) WHEN MATCHED THEN ${action}
   WHEN NOT MATCHED THEN INSERT (ts, dev, id, val) VALUES (s.ts, s.dev, s.id, s.val)`;
 
+const findUncompressed = find(`SELECT true AS uncompressed WHERE NOT EXISTS (SELECT FROM timescaledb_information.chunks
+  WHERE is_compressed AND format('%I.%I', chunk_schema, chunk_name) = :'chunk')`);
+
 const CHUNKED = [...HYPERTABLES, 'partitioned'];
 
 export const WRITES = [
@@ -31,7 +46,11 @@ export const WRITES = [
         insert(c.table, `${rows(c.n, c.id, 2)}, generate_series(1, 2) twin ON CONFLICT DO NOTHING`),
       'insert-into-chunk': [
         { on: CHUNKED },
-        (c) => [findChunk(c), insert(':chunk', `SELECT ts, dev, ${c.id}, 0 FROM :chunk LIMIT 1`)],
+        (c) => [
+          findChunk(c),
+          ...(c.hidesChunkInserts ? [findUncompressed] : []),
+          insert(':chunk', `SELECT ts, dev, ${c.id}, 0 FROM :chunk LIMIT 1`),
+        ],
       ],
       copy: [{ weight: 2 }, (c) => copy(c, 4)],
     },
