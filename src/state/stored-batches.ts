@@ -31,6 +31,8 @@ const batchCount = z.object({
 
   /** The first transaction that changed the count. An audit is due. */
   changedBy: z.int().optional(),
+  /** The other part of a split. Only the sum of the two counts is known. */
+  splitWith: z.int().optional(),
   /** Rows have left its batches. */
   reduced: flag,
   /** The count has been zero, so the chunk may have been decompressed. */

@@ -195,3 +195,52 @@ testOn(FULL, 'a new aggregate that gets identity FULL before its first row is no
   expect(await s.audited()).toEqual([]);
   await s.expectReplay('daily');
 });
+
+testOn(FULL, 'compressed chunks that are split or merged, and then decompressed, raise no gap', async (edition) => {
+  const server = await postgres(edition);
+  if (minorOf(server) < 25) return;
+  const sql = `${createHypertable('m', { days: 2 })} ${compressible('m')} INSERT INTO m ${grid(1, 10, 2)};
+    INSERT INTO m VALUES (${day(10)}, 4, 0); SELECT compress_chunk(c) FROM show_chunks('m') c`;
+  const s = await stage(edition, { sql, server });
+  await s.start();
+  await s.audited();
+  await s.stop();
+  for (const statement of [
+    ...['CALL split_chunk(@1)', 'SELECT decompress_chunk(@1)', 'CALL split_chunk(@3)', 'SELECT decompress_chunk(@4)'],
+    ...[
+      `INSERT INTO m VALUES (${day(7)}, 3, 5)`,
+      'SELECT compress_chunk(@7)',
+      'CALL merge_chunks(@5, @7)',
+      'SELECT decompress_chunk(@5)',
+    ],
+    // What the other part loses still shows.
+    ...['CALL split_chunk(@9)', 'SELECT decompress_chunk(@9)', 'DELETE FROM m WHERE dev = 4'],
+  ])
+    await s.run(await withChunkNames(s.database, statement));
+  await s.start();
+  expect(await s.audited()).toEqual(['missed_batch_delete public.m 9..11']);
+  expect(rowEvents(await s.next())).toEqual(['c public.m 7/3=5']);
+});
+
+testOn(
+  ['full-new'],
+  'as owner, batches that were rebuilt after direct compress are not taken for new rows',
+  async (edition) => {
+    const sql = `${createHypertable('m', { key: false })} ${compressible('m')} INSERT INTO m ${grid(0, 0, 6)}`;
+    const s = await stage(edition, { sql, level: 'converging' });
+    await s.start();
+    await s.stop();
+    for (const statement of [
+      ...[
+        'ALTER TABLE m SET (timescaledb.direct_compress)',
+        `INSERT INTO m ${grid(0, 0, 12, 1)}`,
+        'SELECT compress_chunk(@0)',
+      ],
+      `SELECT compress_chunk(@0); INSERT INTO m VALUES (${day(0)}, 1, 2)`,
+    ])
+      await s.run(await withChunkNames(s.database, statement));
+    await s.start();
+    expect(await s.audited()).toEqual(['missed_batch_insert public.m 0..1']);
+    expect(rowEvents(await s.next())).toEqual(['c public.m 0/1=2']);
+  },
+);

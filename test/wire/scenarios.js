@@ -70,6 +70,11 @@ const MARKED = [
   ['CALL run_job(1000)', [2, 3, 4, 5].map((n) => `compression public.m ${n}..${n + 1}`), { before: 21 }],
   // TimescaleDB truncates only the batches of a compressed chunk.
   ['TRUNCATE #7', ['gap missed_batch_delete']],
+  // A chunk that takes the span of a dropped one is no merge.
+  [
+    `SELECT drop_chunks('m', newer_than => ${day(7)}); INSERT INTO m ${grid(7, 7, 1, 8)}`,
+    ['chunk_dropped public.m 7..8', 'c public.m 7/1=8'],
+  ],
   ['TRUNCATE m', ['t public.m']],
 ];
 

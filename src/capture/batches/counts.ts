@@ -151,6 +151,7 @@ export class BatchCounts {
     const earlier = open.count;
     open.count = { ...newCount(chunk), rows: rows ?? 0, recorded: rows ?? 0, changedBy: transaction.xid };
     open.change.restarted = true;
+    if (rows === null && this.#leaveToOtherPart(earlier, transaction)) return 0;
     const wasFilled = earlier.filled?.[0] === transaction.xid && earlier.filled[1] === rows;
     const isKnown = earlier.recorded !== undefined && !this.accepting.has(chunk.id);
     return isKnown || earlier.rows > 0 ? (wasFilled ? rows : 0) - earlier.rows : 0;
@@ -162,6 +163,14 @@ export class BatchCounts {
     if (count.recorded === undefined || rows <= count.recorded) return;
     Object.assign(count, { rows: count.rows + rows - count.recorded, recorded: rows, recordedBy: undefined });
     change.restarted = true;
+  }
+
+  /** A split divides a chunk's batches without saying how. */
+  split(chunk: Chunk, part: Chunk, { xid }: Transaction): void {
+    const { recorded, rows, splitWith } = this.of(chunk) ?? {};
+    if (recorded === undefined || !rows || splitWith !== undefined || this.accepting.has(chunk.id)) return;
+    this.#edit(chunk, xid).count.splitWith = part.id;
+    this.#edit(part, xid).count.splitWith = chunk.id;
   }
 
   /** The records are added up by TimescaleDB, but not the rows that have entered or left a chunk's batches since. */
@@ -237,6 +246,15 @@ export class BatchCounts {
     if (!this.unsent.some(({ mark }) => mark < position)) return;
     this.unsent = this.unsent.filter(({ mark }) => mark >= position);
     this.revision++;
+  }
+
+  /** When one part of a split has been decompressed, what is left of its count belongs to the other. */
+  #leaveToOtherPart({ id, rows, splitWith = 0 }: BatchCount, { xid }: Transaction): boolean {
+    const other = this.#open.get(splitWith)?.count ?? this.byChunk.get(splitWith);
+    if (other?.splitWith !== id) return false;
+    const count = { ...other, rows: other.rows + rows, recorded: other.recorded ?? rows, splitWith: undefined };
+    this.#open.set(splitWith, { count, change: { xid, rows: 0, restarted: true } });
+    return true;
   }
 
   #isIncluded(count: BatchCount | undefined, xid: number): boolean {

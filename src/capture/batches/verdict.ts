@@ -60,7 +60,7 @@ function unexplained({ count, reading }: Evidence): Groups | null {
 
 /** A recompression would have left no older uncompressed row. */
 const noneIsRecompressed = (groups: Groups, { loose }: BatchReading) =>
-  loose !== null && (loose.never || groups.every(([xid]) => !precedes(xid, loose.writtenBy ?? xid + 1)));
+  loose !== null && (loose.never || groups.every(([xid]) => precedes(loose.writtenBy ?? xid, xid)));
 
 /** Null when the batches are as they should be. */
 export function judge(evidence: Evidence): BatchGap | Unsent | null {
@@ -72,6 +72,9 @@ export function judge(evidence: Evidence): BatchGap | Unsent | null {
   const groups = mayHaveUnsent ? unexplained(evidence) : [];
   if (groups?.length && surplus === rowsIn(groups) && noneIsRecompressed(groups, reading))
     return { writers: groups.map(([xid]) => xid), rows: surplus };
+  // Only direct compress makes a relation without a record, and its first batches come before any publication.
+  const isUnseen = count.storage === undefined && !count.streamed?.some(([xid]) => xid === reading.madeBy);
+  if (mayHaveUnsent && isCompressed && reading.recordedBy === null && isUnseen) return MIXED;
   // Direct compress leaves one of these signs, unless the client promises sorted rows.
   const looksDirect = reading.recordedBy === null || reading.status & CHUNK_STATUS.unordered;
   if (groups?.length !== 0 && looksDirect && (keyed || surplus > 0)) return MIXED;

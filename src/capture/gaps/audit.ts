@@ -5,7 +5,7 @@ import { holdsRows } from '../../catalog/lookups.ts';
 import { sameName } from '../../catalog/names.ts';
 import type { Server } from '../../catalog/server.ts';
 import { columnRows, hasRowOlderThan, mayHaveBeenTruncated, readStorage } from '../../catalog/storage.ts';
-import type { QualifiedName } from '../../change/table.ts';
+import type { Column, QualifiedName } from '../../change/table.ts';
 import type { Selection } from '../../config/selection.ts';
 import { isRefusal, lostRace } from '../../postgres/errors.ts';
 import type { RetryingDatabase } from '../../postgres/lock-retry.ts';
@@ -143,6 +143,28 @@ export class TableAudit {
     if (!isUsual || !this.isSettled) return this.#checkName(source, name, xid);
     this.#sent(source.oid);
     return undefined;
+  }
+
+  /** Takes the columns of a row. A label that is renamed before the first audit of its column shows only there. */
+  async checkLabels({ oid }: CachedTable, columns: readonly Column[], position: bigint): Promise<void> {
+    const enums = columns.flatMap(({ name, type }) => (type.kind === 'enum' ? [{ name, labels: type.labels }] : []));
+    if (enums.length === 0) return;
+    await this.#options.poller.refresh();
+    const table = this.#byOid.get(oid);
+    for (const { name, labels } of enums) {
+      const audited = table?.columns.find((column) => column.name === name)?.labels;
+      const current = new Set(audited?.map((text) => text.slice(text.indexOf(' ') + 1)));
+      if (!table || !audited || labels.every((label) => current.has(label))) continue;
+      const problem = `a label of its column ${name} was renamed, which sends no rows`;
+      this.#options.gaps.record({
+        table: oid,
+        name: table.name,
+        kind: 'column_rewritten',
+        span: null,
+        position,
+        problem,
+      });
+    }
   }
 
   #sent(table: number): void {

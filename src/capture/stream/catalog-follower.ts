@@ -21,6 +21,7 @@ export interface Listener {
   onNewRelation(): void;
   /** A chunk's status has been set, by the move whose changes came last, or with null by no move. */
   onMove(chunk: Chunk, move: Move | null): void;
+  onSplit(chunk: Chunk, part: Chunk): void;
   onMerged(chunk: Chunk, into: Chunk): void;
   /** A chunk that was dropped has been made again. */
   onRevived(chunk: Chunk): void;
@@ -68,7 +69,7 @@ export class CatalogFollower {
     this.#markers = markers;
     this.#markersOn = markersOn;
     this.#listener = listener;
-    this.#slices = new ChunkSlices(cache);
+    this.#slices = new ChunkSlices(cache, listener.onSplit);
   }
 
   apply(event: CatalogEvent, at: { id: string; lsn: bigint }, commitLsn: bigint): void {

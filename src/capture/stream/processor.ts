@@ -59,6 +59,7 @@ export class StreamProcessor {
     this.#follower = new CatalogFollower(poller.cache, this.#batches.markers, writesMarkers(server), {
       onNewRelation: options.onNewRelation,
       onMove: (chunk, move) => this.#window.moved(chunk, move),
+      onSplit: (chunk, part) => options.counts.split(chunk, part, this.#open),
       onMerged: (chunk, into) => options.counts.merged(chunk, into, this.#open),
       onRevived: (chunk) => options.counts.recorded(chunk, null, this.#open),
       onFilling: (chunk, move) => this.#window.expect(chunk, move),

@@ -104,8 +104,12 @@ export class RowSender {
     return this.#options.audit.beforeRows(source, name, transaction.xid);
   }
 
-  async #reshape(route: Route, { before, beforeIsKey, after }: RowMessage, { xid }: Transaction): Promise<void> {
-    const { shapes } = this.#options;
+  async #reshape(
+    route: Route,
+    { before, beforeIsKey, after }: RowMessage,
+    { xid, commitLsn }: Transaction,
+  ): Promise<void> {
+    const { shapes, audit } = this.#options;
     const source = route.source as CachedTable;
     const written = await shapes.written(source, route.relation, xid);
     const misfits = [after, beforeIsKey ? null : before].filter(
@@ -114,6 +118,7 @@ export class RowSender {
     const [first, second] = misfits;
     const misfit = first?.values().map((value, index) => (second?.isNull(index) ? null : value));
     const fitting = misfit ? await shapes.written(source, route.relation, xid, misfit) : written;
+    await audit.checkLabels(source, fitting.parts.columns, commitLsn);
     this.#adopt(route, await shapes.retyped(source, fitting, xid));
   }
 

@@ -18,9 +18,13 @@ interface Reshape {
 export class ChunkSlices {
   readonly #cache: CatalogCache;
   readonly #spans = new WeakMap<Chunk, Span>();
+  readonly #onSplit: (chunk: Chunk, part: Chunk) => void;
   #reshapes: Reshape[] = [];
+  /** The latest new chunk, until its slice has come. */
+  #unsliced: Chunk | null = null;
 
-  constructor(cache: CatalogCache) {
+  constructor(cache: CatalogCache, onSplit: (chunk: Chunk, part: Chunk) => void) {
+    this.#onSplit = onSplit;
     this.#cache = cache;
   }
 
@@ -30,17 +34,19 @@ export class ChunkSlices {
   }
 
   written(slice: Slice): void {
-    this.#reshapes.push({ slice, spares: null });
+    const chunk = this.#unsliced;
+    if (chunk?.id === slice.chunk && chunk.source.timeDimension === slice.dimension) this.#begin(chunk, slice);
+    else this.#reshapes.push({ slice, spares: null });
   }
 
-  /** A chunk's slices are written before its row. */
+  /** A slice that names its chunk is written after the chunk's row, and any other before it. */
   created(chunk: Chunk): void {
     const own = this.#reshapes.findLast(({ slice }) => slice.dimension === chunk.source.timeDimension);
     this.#spans.delete(chunk);
+    this.#unsliced = chunk;
     if (own && !own.spares && (own.slice.chunk ?? chunk.id) === chunk.id) {
-      chunk.span ??= own.slice.span;
-      this.#spans.set(chunk, own.slice.span);
       this.#reshapes = this.#reshapes.filter((reshape) => reshape !== own);
+      this.#begin(chunk, own.slice);
     }
     this.#apply();
     for (const { spares } of this.#reshapes) spares?.add(chunk);
@@ -66,6 +72,18 @@ export class ChunkSlices {
   settle(): void {
     this.#apply();
     this.#reshapes = [];
+    this.#unsliced = null;
+  }
+
+  /** A split shortens a chunk, and then makes the one that takes the rest. */
+  #begin(chunk: Chunk, { span, dimension }: Slice): void {
+    this.#apply();
+    this.#unsliced = null;
+    chunk.span ??= span;
+    this.#spans.set(chunk, span);
+    const cut = this.#reshapes.findLast(({ slice }) => slice.dimension === dimension);
+    const [parent] = cut?.slice.span.end === span.start ? (cut.spares ?? []) : [];
+    if (parent && parent !== chunk) this.#onSplit(parent, chunk);
   }
 
   #apply(): void {

@@ -199,6 +199,15 @@ export const TABLE_CASES = [
     gaps: ['column_rewritten public.converted all', 'column_rewritten public.recomputed all'],
   },
   {
+    title: 'a label of a new column is renamed',
+    before: `${plain('labelled')} CREATE TYPE label AS ENUM ('old');`,
+    statements: [
+      `ALTER TABLE labelled ADD note label; UPDATE labelled SET note = 'old'; ALTER TYPE label RENAME VALUE 'old' TO 'new'`,
+    ],
+    tables: ['labelled'],
+    gaps: ['column_rewritten public.labelled all'],
+  },
+  {
     title: 'columns change, and no value does',
     before: hypertable('widened'),
     statements: [
