@@ -12,3 +12,8 @@ export const idPrefix = (lsn: bigint): string => `${sortableLsn(lsn)}-`;
 
 /** For one of several events that one change in the stream stands for. */
 export const partId = (id: string, part: number): string => `${id}-${String(part).padStart(6, '0')}`;
+
+const OF_COPY = 'copy-';
+
+/** An id without the mark of a copied row, so that it starts with its position. */
+export const sortableId = (id: string): string => (id.startsWith(OF_COPY) ? id.slice(OF_COPY.length) : id);

@@ -1,5 +1,8 @@
 import type { Utf8 } from '../bytes/page.ts';
 
+/** The name of the header, attribute or member that carries the event id. */
+export const ID_NAME = 'hypertail-id';
+
 export interface Message<Body = string | Uint8Array> {
   /** Unique, and the same when the stream is replayed: what a receiver drops repeats by. */
   id: string;

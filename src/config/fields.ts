@@ -4,6 +4,10 @@ import { z } from 'zod';
 
 export const text = (doc: string, fallback = '') => z.string().default(fallback).meta({ description: doc });
 
+/** Text that a file can also set to nothing. */
+export const textOrEmpty = (doc: string, fallback: string) =>
+  z.string().default(fallback).meta({ description: doc, keepsEmpty: true });
+
 /** Text that is never logged or shown. */
 export const secret = (doc: string) => z.string().default('').meta({ description: doc, secret: true });
 

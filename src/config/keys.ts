@@ -8,6 +8,8 @@ interface KeyMeta {
   aliases?: Record<string, string>;
   /** A wrong value is a warning and the default applies, because the classic tool ran with such files. */
   lenient?: boolean;
+  /** Empty text in a file is a value, and does not mean the default. */
+  keepsEmpty?: boolean;
 }
 
 export interface Leaf extends KeyMeta {

@@ -15,7 +15,7 @@ const parseFlag = (word: string): boolean | undefined => FLAGS.get(word.trim().t
  * what an empty value means, and a 0 where 0 has no meaning of its own.
  */
 export function convert(node: KeyNode, raw: unknown): unknown {
-  if (raw === null || raw === undefined || raw === '') return undefined;
+  if (raw === null || raw === undefined || (raw === '' && !node.keepsEmpty)) return undefined;
   if (node.kind === 'section' || node.kind === 'other') return plain(raw, 0);
   if (node.kind === 'list') return toList(node, raw);
   const value = typeof raw === 'object' ? undefined : toScalar(node, raw);

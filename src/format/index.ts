@@ -3,7 +3,9 @@ import { EXIT, HypertailError } from '../errors.ts';
 import { AvroSerializer } from './avro/serializer.ts';
 import { ClassicFormat } from './classic/classic-format.ts';
 import { DebeziumFormat } from './debezium/debezium-format.ts';
+import { Envelopes } from './debezium/envelopes.ts';
 import { connectJson } from './debezium/schema.ts';
+import { FlatRows } from './flat/flat-rows.ts';
 import type { Format, FormatContext } from './format.ts';
 import { stringify } from './json.ts';
 import { Layouts } from './layout.ts';
@@ -15,14 +17,14 @@ export async function createFormat(config: Config, context: FormatContext): Prom
   const { sink } = config;
   const setup = { config, ...context, layouts: new Layouts(config, context) };
   const wrapping = sink.schemas ? 'schema' : 'none';
-  if (sink.format === 'debezium') {
+  if (sink.format !== 'classic') {
     const serializer =
       sink.encoding === 'avro' ? new AvroSerializer(sink.registry) : jsonSerializer(wrapping, connectJson);
-    return withSizeLimit(new DebeziumFormat({ ...setup, serializer }));
+    return withSizeLimit(new DebeziumFormat({ ...setup, serializer }, sink.format === 'flat' ? FlatRows : Envelopes));
   }
   if (sink.encoding === 'avro') {
     throw new HypertailError('sink.encoding is "avro", but the classic format’s schemas do not describe its payloads', {
-      remedy: 'Set sink.format to "debezium", or sink.encoding to "json".',
+      remedy: 'Set sink.format to "debezium" or "flat", or sink.encoding to "json".',
       exitCode: EXIT.configParse,
     });
   }

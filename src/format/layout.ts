@@ -13,7 +13,7 @@ export interface Field extends Column {
   position: number;
 }
 
-/** What the configuration makes of a table, in either format. */
+/** What the configuration makes of a table, in any format. */
 export interface Layout {
   table: Table;
   /** `schema.table`, for messages to the operator. */

@@ -18,6 +18,7 @@ export class Topics {
   readonly transactions: string;
   readonly chunks: string;
   readonly resyncs: string;
+  readonly truncates: string;
   readonly heartbeats: string;
   readonly #prefix: string;
   readonly #sanitize: (topic: string) => string;
@@ -28,18 +29,20 @@ export class Topics {
   constructor({ sink, topic: { prefix } }: Config, { sanitizeTopic = String, normalizeTopic = String }: MessageRules) {
     this.#prefix = prefix;
     // The classic tool changes no name, so in its format only those that the sink would refuse are changed.
-    this.#sanitize = (topic) => sanitizeTopic(sink.format === 'debezium' ? portableName(topic) : topic);
+    this.#sanitize = (topic) => sanitizeTopic(sink.format === 'classic' ? topic : portableName(topic));
     this.#normalize = normalizeTopic;
     this.messages = this.#sanitize(`${prefix}.message`);
     this.transactions = this.#sanitize(`${prefix}.transaction`);
     this.chunks = this.#sanitize(`${prefix}.chunks`);
     this.resyncs = this.#sanitize(`${prefix}.resync`);
+    this.truncates = this.#sanitize(`${prefix}.truncate`);
     this.heartbeats = this.#sanitize(fillTemplate(sink.heartbeat.topic, { prefix }, 'sink.heartbeat.topic'));
     this.#reserved = Object.entries({
       'logical messages': this.messages,
       transactions: this.transactions,
       'chunk events': this.chunks,
       'resync events': this.resyncs,
+      ...(sink.format === 'flat' && { truncates: this.truncates }),
       heartbeats: this.heartbeats,
       'dead letters': sink.deadletter.topic,
     }).map(([description, topic]) => [this.#normalize(topic), { identity: description, description }]);

@@ -1,7 +1,7 @@
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { testDatabase } from '../support/index.js';
 import { differences, parseExactly } from './support/compare.js';
-import { change, extension, formatOf, insert, tableOf } from './support/direct.js';
+import { change, extension, formatOf, insert, remove, tableOf } from './support/direct.js';
 import { javaLibraries } from './support/java.js';
 import { CREATE_TWINS, changesOf, createAll, MESSAGES, OTHERS, TOASTS, twinChanges } from './support/operations.js';
 import { readAvro, schemaIdOf, startRegistry } from './support/registry.js';
@@ -153,4 +153,27 @@ test('heartbeats, chunk events, resyncs, vectors, empty rows and integers of eve
   });
   expect(empty.after).toEqual({});
   expect(rows.map(({ after }) => after.n)).toEqual(parseExactly(`[${integers}]`));
+});
+
+test('flat rows, with what is added to them, and the flat format’s truncates are read too', async () => {
+  const flat = { deletes: 'rewrite-with-tombstone', fields: ['op', 'lsn', 'snapshot'] };
+  const format = await formatOf({ ...avroSink(registry, {}), format: 'flat', flat });
+  const table = tableOf('flat', { id: 'int4!', n: 'int4!', v: 'numeric' }, { primaryKey: ['id'] });
+  const changes = [insert(table, ['1', '2', 'NaN']), remove(table, ['1', null, null]), change('truncate', { table })];
+  for (const each of changes) await format.prepare(each, signal);
+  const [inserted, deleted, tombstone, truncated] = format.messages(...changes);
+  expect(tombstone).toMatchObject({ key: inserted.key, value: null });
+  const parts = [inserted.key, inserted.value, deleted.value, truncated.value];
+  const added = { v: null, __lsn: 4000, __snapshot: null };
+  expect(
+    await readAvro(
+      registry,
+      parts.map((part) => [part]),
+    ),
+  ).toEqual([
+    { id: 1 },
+    { id: 1, n: 2, ...added, __deleted: 'false', __op: 'c', __unconverted: { v: 'NaN' } },
+    { id: 1, n: null, ...added, __deleted: 'true', __op: 'd', __unconverted: null },
+    expect.objectContaining({ op: 't', truncate: { before: 'e1' } }),
+  ]);
 });

@@ -1,7 +1,12 @@
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { Comparison, differences, groupBy, parseExactly } from './support/compare.js';
 import { startDebezium } from './support/debezium.js';
-import { CLOCKS_AND_VERSIONS, DEBEZIUM_DIFFERENCES } from './support/debezium-differences.js';
+import {
+  CLOCKS_AND_VERSIONS,
+  DEBEZIUM_DIFFERENCES,
+  FLAT_CLOCKS_AND_VERSIONS,
+  FLAT_DIFFERENCES,
+} from './support/debezium-differences.js';
 import { change, formatOf, tableOf } from './support/direct.js';
 import { askJava, DEBEZIUM_VERSION } from './support/java.js';
 import {
@@ -64,6 +69,32 @@ const RUNS = {
   structured: { tables: matching(TIMES), debezium: { time: 'structured' } },
 };
 
+const VOLATILE = ['version', 'ts_ms', 'ts_us', 'ts_ns', 'sequence', 'id'];
+const ADDED = ['op', 'table', 'source.schema', 'source.db:database', 'name', 'connector', 'snapshot', 'txId', 'lsn'];
+const TIMES_OF_COMMIT = ['source.ts_ms', 'source.ts_us', 'source.ts_ns'];
+const flatRun = (flat, more) => ({ format: 'flat', tables: ['readings', 'keyless'], debezium: {}, flat, ...more });
+
+/** Debezium has ExtractNewRecordState in these. */
+const FLAT_RUNS = {
+  flat: flatRun({}, { tables: [...OPERATION_TABLES, 't_numeric', 't_timestamptz', 't_int4_array', 'toast_text'] }),
+  rewrite: flatRun(
+    {
+      deletes: 'rewrite',
+      fields: [...VOLATILE, ...ADDED, ...TIMES_OF_COMMIT, 'xmin', 'origin', 'origin_lsn', 'total_order'],
+    },
+    { tables: ['existing_0', 'readings_full', 'keyless'], snapshot: 'initial_only', debezium: { transactions: true } },
+  ),
+  both: flatRun({
+    deletes: 'rewrite-with-tombstone',
+    fields: ['op:operation'],
+    headers: [...ADDED, ...TIMES_OF_COMMIT, 'origin'],
+    prefix: { fields: '', headers: 'x-' },
+  }),
+  toTombstone: flatRun({ deletes: 'delete-to-tombstone', headers: ['op', 'table'] }),
+  drop: flatRun({ deletes: 'drop' }),
+};
+const ALL_RUNS = { ...RUNS, ...FLAT_RUNS };
+
 let database;
 let engines;
 const ours = {};
@@ -77,14 +108,15 @@ beforeAll(async () => {
   await database.query(CREATE_TWINS + createAll({ ...OTHERS, ...TOASTS, ...EXISTING }));
   const streamers = {};
   const startOurs = async () => {
-    for (const [name, { tables, snapshot, ...sink }] of Object.entries(RUNS)) {
+    for (const [name, { tables, snapshot, ...sink }] of Object.entries(ALL_RUNS)) {
       streamers[name] = await stream(database, { tables, snapshot, sink: { format: 'debezium', ...sink } });
     }
     const hypertables = Object.keys(TWINS);
     streamers.twins = await stream(database, { hypertables, sink: { format: 'debezium' } });
   };
-  [engines] = await Promise.all([startDebezium(database, RUNS), startOurs()]);
-  const { operations } = streamers;
+  [engines] = await Promise.all([startDebezium(database, ALL_RUNS), startOurs()]);
+  const { operations, rewrite } = streamers;
+  await rewrite.until(() => rewrite.lines.some(({ value }) => value.payload.__snapshot === 'last'));
   await operations.until(() => operations.lines.some(({ value }) => value.payload.source?.snapshot === 'last'));
   await operations.until(() => operations.lines.some(isHeartbeat));
 
@@ -93,7 +125,7 @@ beforeAll(async () => {
   for (const statement of [fillTypeTables(TYPES), ...changes]) await database.query(statement);
   await writeTheEnd(database);
 
-  for (const name of Object.keys(RUNS)) {
+  for (const name of Object.keys(ALL_RUNS)) {
     ours[name] = (await linesUntilTheEnd(streamers[name])).map(splitLine);
     theirs[name] = await engines.eventsOf(name);
   }
@@ -129,6 +161,40 @@ test('every type, mode and operation gives Debezium’s event, apart from the li
 });
 
 const ofTables = (events, tables) => events.filter(({ topic }) => tables.includes(topic.split('.')[2]));
+const isTruncate = ({ topic }) => topic === 'p.truncate';
+
+test('the flat format gives what ExtractNewRecordState does, apart from the listed differences', () => {
+  const comparison = new Comparison({ ignored: FLAT_CLOCKS_AND_VERSIONS, listed: FLAT_DIFFERENCES });
+  for (const run of Object.keys(FLAT_RUNS)) {
+    const [sent, expected] = [ours, theirs].map((all) => ofTables(all[run], FLAT_RUNS[run].tables).map(parseEvent));
+    comparison.add(sent, expected, (event) => ({ run, ...sampleOf(event) }));
+    // The transform drops a truncate, and leaves alone what is no table's.
+    expect(ours[run].filter(isTruncate).length, run).toBeGreaterThan(0);
+    const asides = (events) => comparable(events).filter(({ topic }) => /^p\.(message|transaction)$/.test(topic));
+    const schemas = (events) => asides(events).map(({ value }) => value.schema);
+    expect(schemas(ours[run]), run).toEqual(schemas(theirs[run]));
+  }
+  console.info(`ExtractNewRecordState: ${comparison.summary}`);
+  expect(comparison.unexplained.slice(0, 20)).toEqual([]);
+  expect(comparison.stale).toEqual([]);
+  expect(comparison.compared).toBeGreaterThan(80);
+});
+
+test.each(['both', 'toTombstone'])('the added headers of the flat run %s are the transform’s', (run) => {
+  const isCompared = ([name, value]) => value !== null && !/^(hypertail-id|__debezium\.context\..*)$/.test(name);
+  const headersOf = (events, read) =>
+    ofTables(events, FLAT_RUNS[run].tables).map(({ headers }) => {
+      const entries = Object.entries(headers).map(([name, text]) => [name, read(text)]);
+      return Object.fromEntries(entries.filter(isCompared));
+    });
+  const asText = (json) => {
+    const { payload } = JSON.parse(json.replace(/"payload":(\d+)/, '"payload":"$1"'));
+    return payload === null || typeof payload === 'string' ? payload : JSON.stringify(payload);
+  };
+  const sent = headersOf(ours[run], String);
+  expect(sent).toEqual(headersOf(theirs[run], asText));
+  expect(Object.keys(sent[0])).toContain(run === 'both' ? 'x-source_ts_ns' : '__op');
+});
 
 test('keys have Debezium’s very bytes, and so its partitions', () => {
   const keys = (events) => events.filter(({ topic }) => topic !== 'p.transaction').map(({ key }) => key);

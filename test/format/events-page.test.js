@@ -24,12 +24,12 @@ const isCompression = (text) => COMPRESSION.test(text);
 
 test(
   'every event in docs/events.md, compression aside, is one that its SQL gives',
-  () => expectExamples('new', { skips: isCompression, checks: (text) => !isCompression(text), atLeast: 20 }),
+  () => expectExamples('new', { skips: isCompression, checks: (text) => !isCompression(text), atLeast: 25 }),
   PATIENCE_MS,
 );
 
 test.skipIf(!hasPostgres('full-new'))(
   'every event in docs/events.md, compression included, is one that its SQL gives',
-  () => expectExamples('full-new', { skips: () => false, checks: () => true, atLeast: 26 }),
+  () => expectExamples('full-new', { skips: () => false, checks: () => true, atLeast: 31 }),
   PATIENCE_MS,
 );

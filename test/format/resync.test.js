@@ -5,7 +5,7 @@ const table = tableOf('m', { time: 'timestamptz!', secret: 'text' }, { primaryKe
 const day = (n) => ({ column: 'time', start: `2025-01-0${n}T00:00:00Z`, end: `2025-01-0${n + 1}T00:00:00Z` });
 const resync = (more) => change('resync', { table, range: day(1), before: 0x1_0000_00abn, transaction: null, ...more });
 
-describe.each(['debezium', 'classic'])('in the %s format', (format) => {
+describe.each(['debezium', 'flat', 'classic'])('in the %s format', (format) => {
   test.each([true, false])('a resync has its own topic, with schemas = %s', async (schemas) => {
     const [{ topic, id, key, value }, ...others] = (await formatOf({ format, schemas })).events(resync());
     const payload = (part) => (schemas ? part.payload : (part.payload ?? part));

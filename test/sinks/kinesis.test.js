@@ -53,6 +53,20 @@ test('creates the stream with its shards, and spreads keys over them', async () 
   expect(new Set((await read(name)).map(({ shard }) => shard)).size).toBe(3);
 });
 
+test('a flat row goes in an envelope, since it does not name its table', async () => {
+  const name = uniqueName();
+  const sink = await openSink(name, { ...settings(name), format: 'flat' });
+  const sent = [];
+  gate.intercept = (_, input) => void sent.push(...(input.Records ?? []));
+  await sink.write(
+    [{ id: 'e1', topic: 'p.t', key: '{"n":1}', value: '{"n":1,"v":2}', headers: null, table: 't' }],
+    never,
+  );
+  expect(sent.map(({ Data }) => JSON.parse(Buffer.from(Data, 'base64')))).toEqual([
+    { topic: 'p.t', key: { n: 1 }, value: { n: 1, v: 2 }, headers: { 'hypertail-id': 'e1' } },
+  ]);
+});
+
 test('asks for an on-demand stream without a number of shards', async () => {
   const name = uniqueName();
   let asked;

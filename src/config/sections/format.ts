@@ -1,12 +1,24 @@
 import { z } from 'zod';
-import { choice, flag, integer, list, named, optionalFlag, patterns, secret, section, text } from '../fields.ts';
+import {
+  choice,
+  flag,
+  integer,
+  list,
+  named,
+  optionalFlag,
+  patterns,
+  secret,
+  section,
+  text,
+  textOrEmpty,
+} from '../fields.ts';
 
 export const topic = section({
   prefix: text('The start of every topic name.', 'timescaledb'),
   namingstrategy: section({ type: choice('How topics are named.', ['debezium'], 'debezium') }),
   aggregates: z.enum(['view', 'materialization']).optional().meta({
     description:
-      'What a continuous aggregate is named after. When absent: its materialization in the classic format, its view in Debezium’s.',
+      'What a continuous aggregate is named after. When absent: its materialization in the classic format, its view in the others.',
   }),
 });
 
@@ -23,8 +35,24 @@ const debezium = section({
   placeholder: text('Stands for a large value that an update left unchanged.', '__debezium_unavailable_value'),
   transactions: flag('Send BEGIN and END events, and number each event within its transaction.', false),
   headers: section({
-    context: flag('Add the `__debezium.context.*` headers.', true),
-    chunk: flag('Add the `__debezium_timescaledb_*` headers, which name a row’s chunk.', true),
+    context: optionalFlag('Add the `__debezium.context.*` headers. On in Debezium’s format, off in the flat one.'),
+    chunk: optionalFlag(
+      'Add the `__debezium_timescaledb_*` headers, which name a row’s chunk. On in Debezium’s format, off in the flat one.',
+    ),
+  }),
+});
+
+const flat = section({
+  deletes: choice(
+    'What a delete becomes in the flat format, as with Debezium’s `delete.tombstone.handling.mode`.',
+    ['tombstone', 'delete-to-tombstone', 'rewrite', 'rewrite-with-tombstone', 'drop'],
+    'tombstone',
+  ),
+  fields: list('Fields of the event to add to each flat row, such as `op` or `source.ts_ms:committed`.'),
+  headers: list('Fields of the event to add to the headers of each flat row.'),
+  prefix: section({
+    fields: textOrEmpty('The start of the name of each added field. A file can set it to empty text.', '__'),
+    headers: textOrEmpty('The start of the name of each added header. A file can set it to empty text.', '__'),
   }),
 });
 
@@ -41,15 +69,22 @@ const rules = named({
 
 /** The keys of `sink` that shape events. */
 export const eventKeys = {
-  format: choice('The shape of the events.', ['classic', 'debezium'], 'classic'),
-  encoding: choice('How keys and values are serialized. Avro needs the Debezium format.', ['json', 'avro'], 'json'),
+  format: choice('The shape of the events.', ['classic', 'debezium', 'flat'], 'classic'),
+  encoding: choice(
+    'How keys and values are serialized. Avro needs the Debezium or the flat format.',
+    ['json', 'avro'],
+    'json',
+  ),
   schemas: flag('Wrap each JSON key and value with its schema.', true),
-  tombstone: optionalFlag('Follow each delete with a tombstone. Off in the classic format, on in Debezium’s.'),
+  tombstone: optionalFlag(
+    'Follow each delete with a tombstone. Off in the classic format, on in Debezium’s. For the flat one, see `sink.flat.deletes`.',
+  ),
   heartbeat: section({
     interval: integer('Milliseconds between heartbeat events; 0 sends none.', 0),
     topic: text('The topic of heartbeats, in which `{prefix}` is replaced.', '__debezium-heartbeat.{prefix}'),
   }),
   debezium,
+  flat,
   registry: section({
     url: text('A Confluent-compatible schema registry, for Avro.'),
     username: text('The user for basic authentication.'),

@@ -1,73 +1,30 @@
-import type { Utf8 } from '../../bytes/page.ts';
-import { type ByteWriter, fragment } from '../../bytes/writer.ts';
-import type {
-  Change,
-  ChunkChange,
-  MessageChange,
-  ResyncChange,
-  RowChange,
-  TruncateChange,
-} from '../../change/change.ts';
+import type { Change, ChunkChange, MessageChange, ResyncChange, RowChange } from '../../change/change.ts';
 import { displayName, type Table } from '../../change/table.ts';
-import { NO_ROW, type Tuple } from '../../change/tuple.ts';
+import { NO_ROW } from '../../change/tuple.ts';
 import type { Encode } from '../codec.ts';
 import type { Format, Output } from '../format.ts';
 import { quote } from '../json.ts';
 import { chunkJson, missingKey, requireKey } from '../layout.ts';
-import { memoLast, memoWeak } from '../memo.ts';
+import { memoWeak } from '../memo.ts';
 import { resyncJson } from '../resync.ts';
 import { nextId } from '../serializer.ts';
 import type { Setup } from '../setup.ts';
-import { type Headers, tableHeaders, withOtherKey } from './headers.ts';
+import { tableHeaders, withOtherKey } from './headers.ts';
 import { heartbeats } from './heartbeat.ts';
-import { type Misfits, noMisfits } from './row.ts';
-import { connectJson, type Schema } from './schema.ts';
-import { type SideTopic, sideTopics } from './side-topics.ts';
+import { type Schema, schemaText } from './schema.ts';
+import { sendAside, sideTopics } from './side-topics.ts';
 import { SourceBlock, sourceNames } from './source.ts';
-import { type Key, TablePlan } from './table-plan.ts';
+import type { TableEncoder } from './table-event.ts';
+import { TablePlan } from './table-plan.ts';
 import { NO_BLOCK, TransactionCounter } from './transactions.ts';
 import { binaryCodec } from './values.ts';
 
-/** One event of a table. A change that moves a row to another key is two. */
-interface TableEvent {
-  op: keyof typeof OPS;
-  id: string;
-  key: Key | null;
-  before: Tuple | null;
-  after: Tuple | null;
-  headers: Headers;
-}
-
-const OPS = { read: 'r', insert: 'c', update: 'u', delete: 'd', truncate: 't' };
 const NO_TABLE = sourceNames({ schema: '', name: '' });
 const MESSAGE_COLLECTION = 'message';
 
-const BEFORE = fragment('{"before":');
-const AFTER = fragment(',"after":');
-const ONLY_AFTER = fragment('{"before":null,"after":');
-const NO_BLOCK_BYTES = fragment(NO_BLOCK);
+export type TableEncoderClass = new (setup: Setup<Schema>, counter: TransactionCounter | undefined) => TableEncoder;
 
-const schemaText = memoWeak(connectJson);
-
-function sendAside(
-  side: SideTopic,
-  id: string,
-  payloads: { key: string; value: string | Utf8 },
-  out: Output,
-  table = '',
-) {
-  const key = side.writeKey(payloads.key, out.json);
-  out.messages.push({
-    id,
-    topic: side.topic,
-    key,
-    value: side.writeValue(payloads.value, out.json),
-    headers: null,
-    table,
-  });
-}
-
-/** The events of Debezium's PostgreSQL connector. */
+/** The events of Debezium's PostgreSQL connector. The `TableEncoder` gives those of a table's rows their shape. */
 export class DebeziumFormat implements Format {
   readonly #setup: Setup<Schema>;
   readonly #planOf: (table: Table) => TablePlan;
@@ -76,17 +33,9 @@ export class DebeziumFormat implements Format {
   readonly #heartbeat: ReturnType<typeof heartbeats>;
   readonly #counter: TransactionCounter | undefined;
   readonly #encodeContent: Encode;
-  readonly #sendsTombstones: boolean;
-  readonly #warned = new Set<string>();
-  readonly #closings = memoLast((ms: number) => {
-    const closing = (op: string) => fragment(',"op":"', op, `","ts_ms":${ms},"ts_us":${ms}000,"ts_ns":${ms}000000`);
-    return Object.fromEntries(Object.entries(OPS).map(([name, op]) => [name, closing(op)])) as Record<
-      keyof typeof OPS,
-      Uint8Array
-    >;
-  });
+  readonly #tables: TableEncoder;
 
-  constructor(setup: Setup<Schema>) {
+  constructor(setup: Setup<Schema>, Tables: TableEncoderClass) {
     const { config, database, layouts } = setup;
     const headersOf = tableHeaders(config);
     this.#setup = setup;
@@ -96,12 +45,12 @@ export class DebeziumFormat implements Format {
     this.#heartbeat = heartbeats(setup);
     this.#counter = config.sink.debezium.transactions ? new TransactionCounter() : undefined;
     this.#encodeContent = binaryCodec(config.sink.debezium).encode;
-    this.#sendsTombstones = config.sink.tombstone ?? true;
+    this.#tables = new Tables(setup, this.#counter);
   }
 
   validate(tables: readonly Table[]): void {
     this.#setup.layouts.validate(tables);
-    if (this.#setup.serializer.needsStableSchemas) tables.forEach(this.#planOf);
+    for (const table of tables) this.#tables.validate(this.#planOf(table));
   }
 
   prepare(change: Change, signal: AbortSignal): Promise<void> | undefined {
@@ -111,7 +60,7 @@ export class DebeziumFormat implements Format {
     else if (change.op === 'message') this.#sides.messages();
     else if (change.op === 'resync') this.#sides.resyncs();
     else if ('range' in change) this.#sides.chunks();
-    else if ('table' in change) this.#planOf(change.table).makeWriters();
+    else if ('table' in change) this.#tables.makeWriters(this.#planOf(change.table), change.op);
     else if (this.#counter) this.#sides.transactions();
     return serializer.ready(signal);
   }
@@ -127,7 +76,11 @@ export class DebeziumFormat implements Format {
       case 'truncate': {
         const plan = this.#planOf(change.table);
         const { op, id } = change;
-        this.#send(plan, change, { op, id, key: null, before: null, after: null, headers: plan.headers(null) }, out);
+        this.#tables.send(
+          plan,
+          { change, op, id, key: null, before: null, after: null, headers: plan.headers(null) },
+          out,
+        );
         break;
       }
       case 'message':
@@ -159,76 +112,15 @@ export class DebeziumFormat implements Format {
     const knowsOldKey = before && after && !missingKey(plan.layout, before, change.beforeIsKey);
     const oldKey = knowsOldKey ? plan.key(out.json, before, change) : key;
     if (!key || !oldKey || oldKey === key || oldKey.json.equals(key.json)) {
-      this.#send(plan, change, { op, id, key, before, after, headers }, out);
+      this.#tables.send(plan, { change, op, id, key, before, after, headers }, out);
       return;
     }
     const first = out.messages.length;
     const leaving = withOtherKey(headers, 'newkey', key.json.toString());
-    this.#send(plan, change, { op: 'delete', id, key: oldKey, before, after: null, headers: leaving }, out);
+    this.#tables.send(plan, { change, op: 'delete', id, key: oldKey, before, after: null, headers: leaving }, out);
     const arriving = withOtherKey(headers, 'oldkey', oldKey.json.toString());
     const laterId = nextId(id, out.messages, first);
-    this.#send(plan, change, { op: 'insert', id: laterId, key, before: null, after, headers: arriving }, out);
-  }
-
-  #send(plan: TablePlan, change: RowChange | TruncateChange, event: TableEvent, { messages, json }: Output): void {
-    const { topic, label, filter } = plan.layout;
-    const { op, id, headers } = event;
-    const misfits = noMisfits();
-    const value = this.#envelope(json, plan, change, event, misfits);
-    const shape = plan.valueShape(misfits);
-    if (filter) {
-      const schemas = {
-        keySchema: event.key && schemaText(event.key.shape.schema),
-        valueSchema: schemaText(shape.schema),
-      };
-      if (!filter({ key: event.key?.json.toString() ?? null, value: value.toString(), ...schemas })) return;
-    }
-    const key = event.key ? event.key.shape.writer()(event.key.json, json) : null;
-    messages.push({ id, topic, key, value: shape.writer()(value, json), headers, table: label });
-    this.#counter?.count(change.transaction, plan.collection);
-    if (op === 'delete' && this.#sendsTombstones) {
-      messages.push({ id: `${id}.1`, topic, key, value: null, headers, table: label });
-    }
-  }
-
-  #envelope(
-    json: ByteWriter,
-    plan: TablePlan,
-    change: RowChange | TruncateChange,
-    event: TableEvent,
-    misfits: Misfits,
-  ): Utf8 {
-    const { op, before, after } = event;
-    const nowMs = Date.now();
-    if (before) {
-      json.bytes(BEFORE);
-      plan.row.write(json, before, 'before', misfits);
-    }
-    json.bytes(before ? AFTER : ONLY_AFTER);
-    if (after) plan.row.write(json, after, 'after', misfits);
-    else json.text('null');
-    this.#source.write(json, change, plan.sourceNames, change.op === 'read' ? change.snapshot : null, nowMs);
-    if (this.#counter) json.text(this.#counter.block(change.transaction, plan.collection));
-    else json.bytes(NO_BLOCK_BYTES);
-    json.bytes(this.#closings(nowMs)[op]);
-    json.text(
-      misfits.unconverted ? `,"unconverted":${this.#unconverted(plan.layout.label, misfits.unconverted)}}` : '}',
-    );
-    return json.take();
-  }
-
-  #unconverted(table: string, values: NonNullable<Misfits['unconverted']>): string {
-    const members = values.map(([path, text]) => {
-      const field = `${path} of ${table}`;
-      if (!this.#warned.has(field)) {
-        this.#warned.add(field);
-        this.#setup.log.warn(
-          `${field} has a value that its type cannot hold. Such a value is null, and its text is in the event's "unconverted".`,
-        );
-      }
-      return `${quote(path)}:${quote(text)}`;
-    });
-    return `{${members.join(',')}}`;
+    this.#tables.send(plan, { change, op: 'insert', id: laterId, key, before: null, after, headers: arriving }, out);
   }
 
   #message(change: MessageChange, out: Output): void {

@@ -9,8 +9,10 @@ export type Headers = Message['headers'];
 
 /** Gives, for a table, the function from a row's chunk to the headers that all rows of that chunk share. */
 export function tableHeaders({ topic, sink }: Config): (table: Table) => (chunk: QualifiedName | null) => Headers {
-  const wanted = sink.debezium.headers;
-  const context = wanted.context
+  // They would be twice the size of a flat row.
+  const byDefault = sink.format !== 'flat';
+  const { context: wantsContext = byDefault, chunk: wantsChunk = byDefault } = sink.debezium.headers;
+  const context = wantsContext
     ? {
         '__debezium.context.connectorLogicalName': topic.prefix,
         '__debezium.context.taskId': '0',
@@ -28,7 +30,7 @@ export function tableHeaders({ topic, sink }: Config): (table: Table) => (chunk:
         __debezium_timescaledb_hypertable_schema: materialization.schema,
       }),
     }));
-    return (chunk) => (chunk && wanted.chunk ? ofChunk(chunk) : context);
+    return (chunk) => (chunk && wantsChunk ? ofChunk(chunk) : context);
   };
 }
 

@@ -56,13 +56,19 @@ export class RowEncoder {
     this.#placeholder = modes.placeholder;
   }
 
+  /** `side` goes before the name of a field in `misfits`. */
   write(out: ByteWriter, tuple: Tuple, side: string, misfits: Misfits): void {
+    this.writeMembers(out, tuple, side, misfits);
+    out.text(this.#members.length > 0 ? '}' : '{}');
+  }
+
+  /** Leaves the struct open, and writes nothing if it has no fields. */
+  writeMembers(out: ByteWriter, tuple: Tuple, side: string, misfits: Misfits): void {
     for (const member of this.#members) {
       out.bytes(member.label);
       if (tookShortcut(out, member.shortcut, tuple, member.position)) continue;
       out.text(this.#value(member, tuple.at(member.position), side, misfits));
     }
-    out.text(this.#members.length > 0 ? '}' : '{}');
   }
 
   #value(member: Member, value: Value, side: string, misfits: Misfits): string {
@@ -70,10 +76,10 @@ export class RowEncoder {
       try {
         return member.encode(value);
       } catch {
-        return setAside(`${side}.${member.name}`, value, misfits);
+        return setAside(side + member.name, value, misfits);
       }
     }
-    if (value === UNCHANGED) return member.unchanged ?? setAside(`${side}.${member.name}`, this.#placeholder, misfits);
+    if (value === UNCHANGED) return member.unchanged ?? setAside(side + member.name, this.#placeholder, misfits);
     if (member.required) misfits.lacksValue = true;
     return 'null';
   }

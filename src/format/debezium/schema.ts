@@ -1,4 +1,5 @@
 import { type RawJson, stringify } from '../json.ts';
+import { memoWeak } from '../memo.ts';
 
 export type Primitive = 'int8' | 'int16' | 'int32' | 'int64' | 'float' | 'double' | 'boolean' | 'string' | 'bytes';
 
@@ -68,3 +69,5 @@ function ordered(schema: Schema): object {
 }
 
 export const connectJson = (schema: Schema): string => stringify(ordered(schema));
+
+export const schemaText = memoWeak(connectJson);

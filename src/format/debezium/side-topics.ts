@@ -1,5 +1,7 @@
+import type { Utf8 } from '../../bytes/page.ts';
+import type { Output } from '../format.ts';
 import { once } from '../memo.ts';
-import type { Write } from '../serializer.ts';
+import type { Serializer, Write } from '../serializer.ts';
 import type { Setup } from '../setup.ts';
 import { INT64, named, optional, type Schema, STRING, semantic, struct } from './schema.ts';
 import { SOURCE } from './source.ts';
@@ -31,6 +33,13 @@ const RESYNC_VALUE = named(
   'hypertail.ResyncValue',
 );
 
+const TRUNCATE = named(struct({ before: STRING }), 'hypertail.Truncate');
+const TRUNCATE_KEY = named(struct({ schema: STRING, table: STRING }), 'hypertail.TruncateKey');
+const TRUNCATE_VALUE = named(
+  struct({ op: STRING, truncate: TRUNCATE, source: SOURCE, ts_ms: INT64 }),
+  'hypertail.TruncateValue',
+);
+
 export interface SideTopic {
   topic: string;
   keySchema: Schema;
@@ -39,22 +48,40 @@ export interface SideTopic {
   writeValue: Write;
 }
 
-/** The topics that are no table's. Each is set up when its first event comes, so that no unused schema is registered. */
+/** It is set up when its first event comes, so that no unused schema is registered. */
+const sideTopic = (serializer: Serializer<Schema>, topic: string, keySchema: Schema, valueSchema: Schema) =>
+  once(
+    (): SideTopic => ({
+      topic,
+      keySchema,
+      valueSchema,
+      writeKey: serializer.writer(keySchema, { topic, role: 'key' }),
+      writeValue: serializer.writer(valueSchema, { topic, role: 'value' }),
+    }),
+  );
+
+/** The topics that are no table's. */
 export function sideTopics({ config, layouts: { topics }, serializer }: Setup<Schema>) {
-  const side = (topic: string, keySchema: Schema, valueSchema: Schema) =>
-    once(
-      (): SideTopic => ({
-        topic,
-        keySchema,
-        valueSchema,
-        writeKey: serializer.writer(keySchema, { topic, role: 'key' }),
-        writeValue: serializer.writer(valueSchema, { topic, role: 'value' }),
-      }),
-    );
+  const side = sideTopic.bind(null, serializer);
   return {
     messages: side(topics.messages, MESSAGE_KEY, messageValue(binaryCodec(config.sink.debezium).schema)),
     transactions: side(topics.transactions, TRANSACTION_KEY, TRANSACTION_VALUE),
     chunks: side(topics.chunks, CHUNK_KEY, CHUNK_VALUE),
     resyncs: side(topics.resyncs, RESYNC_KEY, RESYNC_VALUE),
   };
+}
+
+/** Only the flat format has it. */
+export const truncateTopic = ({ layouts, serializer }: Setup<Schema>) =>
+  sideTopic(serializer, layouts.topics.truncates, TRUNCATE_KEY, TRUNCATE_VALUE);
+
+export function sendAside(
+  side: SideTopic,
+  id: string,
+  payloads: { key: string; value: string | Utf8 },
+  { messages, json }: Output,
+  table = '',
+): void {
+  const key = side.writeKey(payloads.key, json);
+  messages.push({ id, topic: side.topic, key, value: side.writeValue(payloads.value, json), headers: null, table });
 }

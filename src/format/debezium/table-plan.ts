@@ -11,9 +11,10 @@ import type { Serializer, Subject, Write } from '../serializer.ts';
 import type { Setup } from '../setup.ts';
 import type { Headers } from './headers.ts';
 import { type Misfits, noMisfits, RowEncoder } from './row.ts';
-import { type FieldSchema, INT64, map, named, optional, type Schema, STRING, struct, structOf } from './schema.ts';
+import { type FieldSchema, INT64, named, optional, type Schema, STRING, struct, structOf } from './schema.ts';
 import { SOURCE, sourceNames } from './source.ts';
 import { BLOCK } from './transactions.ts';
+import { UNCONVERTED } from './unconverted.ts';
 
 /** A schema, and the writer that is made for it when it is first needed. */
 export interface Shape {
@@ -21,10 +22,8 @@ export interface Shape {
   writer: () => Write;
 }
 
-function shapeOf(schema: Schema, serializer: Serializer<Schema>, subject: Subject): Shape {
-  serializer.check(schema);
-  return { schema, writer: once(() => serializer.writer(schema, subject)) };
-}
+/** Gives the shape that has room for an event's misfits. */
+export type ShapeOf = (misfits: Misfits) => Shape;
 
 export interface Key {
   json: Utf8;
@@ -34,7 +33,8 @@ export interface Key {
 const loosened = (fields: readonly FieldSchema[]) =>
   fields.map((field) => ({ ...field, optional: true, default: undefined }));
 
-function envelope(name: string, fields: readonly FieldSchema[], more?: Record<string, Schema>): Schema {
+function envelope(name: string, fields: readonly FieldSchema[], isWidest: boolean): Schema {
+  const more = isWidest && { unconverted: UNCONVERTED };
   const row = { ...optional(structOf(fields)), name: `${name}.Value` };
   const time = optional(INT64);
   const members = { before: row, after: row, source: SOURCE, transaction: BLOCK, op: STRING };
@@ -50,12 +50,15 @@ function envelope(name: string, fields: readonly FieldSchema[], more?: Record<st
 export class TablePlan {
   readonly layout: Layout;
   readonly collection: string;
+  /** What the names of its schemas start with. */
+  readonly name: string;
   readonly sourceNames: string;
   readonly headers: (chunk: QualifiedName | null) => Headers;
   readonly row: RowEncoder;
+  readonly envelopeShape: ShapeOf;
+  readonly #serializer: Serializer<Schema>;
   readonly #key: RowEncoder;
   readonly #keyShapes: { exact: Shape; loose: Shape | null };
-  readonly #valueShapes: { exact: Shape; loose: Shape; widest: Shape };
 
   constructor(layout: Layout, headers: TablePlan['headers'], { config, serializer }: Setup<Schema>) {
     this.layout = layout;
@@ -65,37 +68,34 @@ export class TablePlan {
     this.row = new RowEncoder(layout.fields, config.sink.debezium);
     this.#key = new RowEncoder(layout.key, config.sink.debezium);
 
-    const name = portableName(`${config.topic.prefix}.${this.collection}`);
-    const { topic, sharesTopic } = layout;
-    const isStable = serializer.needsStableSchemas;
+    this.name = portableName(`${config.topic.prefix}.${this.collection}`);
+    this.#serializer = serializer;
     const key = (fields: readonly FieldSchema[]) =>
-      shapeOf({ ...structOf(fields), name: `${name}.Key` }, serializer, { topic, sharesTopic, role: 'key' });
-    const value = (fields: readonly FieldSchema[], more?: Record<string, Schema>) =>
-      shapeOf(envelope(name, fields, more), serializer, { topic, sharesTopic, role: 'value' });
-    const loose = loosened(this.row.fields);
-    const widest = value(loose, { unconverted: optional(map(STRING, STRING)) });
-    this.#keyShapes = { exact: key(this.#key.fields), loose: isStable ? null : key(loosened(this.#key.fields)) };
-    this.#valueShapes = isStable
-      ? { exact: widest, loose: widest, widest }
-      : { exact: value(this.row.fields), loose: value(loose), widest };
+      this.#shape({ ...structOf(fields), name: `${this.name}.Key` }, 'key');
+    const loose = serializer.needsStableSchemas ? null : key(loosened(this.#key.fields));
+    this.#keyShapes = { exact: key(this.#key.fields), loose };
+    this.envelopeShape = this.valueShapes((columns, isWidest) => envelope(this.name, columns, isWidest));
   }
 
-  /** Makes the usual writers ahead of the first event, which is what has their schemas registered. */
-  makeWriters(): void {
+  /** `schemaOf` makes a value's schema of the columns' own. The widest one also holds what was not converted. */
+  valueShapes(schemaOf: (columns: readonly FieldSchema[], isWidest: boolean) => Schema): ShapeOf {
+    const optionalColumns = loosened(this.row.fields);
+    const widest = this.#shape(schemaOf(optionalColumns, true), 'value');
+    if (this.#serializer.needsStableSchemas) return () => widest;
+    const loose = this.#shape(schemaOf(optionalColumns, false), 'value');
+    const exact = this.#shape(schemaOf(this.row.fields, false), 'value');
+    return ({ lacksValue, unconverted }) => (unconverted ? widest : lacksValue ? loose : exact);
+  }
+
+  makeKeyWriter(): void {
     if (this.layout.key.length > 0) this.#keyShapes.exact.writer();
-    this.#valueShapes.exact.writer();
-  }
-
-  valueShape({ lacksValue, unconverted }: Misfits): Shape {
-    const shapes = this.#valueShapes;
-    return unconverted ? shapes.widest : lacksValue ? shapes.loose : shapes.exact;
   }
 
   /** Null when the table has no key. */
   key(out: ByteWriter, tuple: Tuple, change: RowChange): Key | null {
     if (this.layout.key.length === 0) return null;
     const misfits = noMisfits();
-    this.#key.write(out, tuple, 'key', misfits);
+    this.#key.write(out, tuple, 'key.', misfits);
     const shape = misfits.lacksValue ? this.#keyShapes.loose : this.#keyShapes.exact;
     if (shape && !misfits.unconverted) return { json: out.take(), shape };
     const column = misfits.unconverted?.[0]?.[0] ?? 'a key column';
@@ -104,5 +104,11 @@ export class TablePlan {
         'Choose a mode in sink.debezium that can, such as decimal = "string", or other columns with sink.rules.NAME.key, or set sink.deadletter.topic.',
       salvage: salvage(this.layout, change),
     });
+  }
+
+  #shape(schema: Schema, role: Subject['role']): Shape {
+    const { topic, sharesTopic } = this.layout;
+    this.#serializer.check(schema);
+    return { schema, writer: once(() => this.#serializer.writer(schema, { topic, sharesTopic, role })) };
   }
 }

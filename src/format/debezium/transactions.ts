@@ -30,16 +30,23 @@ export class TransactionCounter {
   #total = 0;
   readonly #counts = new Map<string, number>();
 
+  /** The next event's place in its transaction. */
+  place(transaction: Transaction | null, collection: string) {
+    if (!transaction) return null;
+    this.#enter(transaction);
+    return { id: this.#id, total: this.#total + 1, inCollection: (this.#counts.get(collection) ?? 0) + 1 };
+  }
+
   /** The `transaction` member of the next event. */
   block(transaction: Transaction | null, collection: string): string {
-    if (!transaction) return NO_BLOCK;
-    this.#enter(transaction);
-    const order = (this.#counts.get(collection) ?? 0) + 1;
-    return `,"transaction":{"id":"${this.#id}","total_order":${this.#total + 1},"data_collection_order":${order}}`;
+    const place = this.place(transaction, collection);
+    if (!place) return NO_BLOCK;
+    return `,"transaction":{"id":"${place.id}","total_order":${place.total},"data_collection_order":${place.inCollection}}`;
   }
 
   count(transaction: Transaction | null, collection: string): void {
     if (!transaction) return;
+    this.#enter(transaction);
     this.#total++;
     this.#counts.set(collection, (this.#counts.get(collection) ?? 0) + 1);
   }

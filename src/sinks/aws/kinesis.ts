@@ -8,7 +8,7 @@ import {
 } from '@aws-sdk/client-kinesis';
 import type { Config } from '../../config/schema.ts';
 import { fatal, opened, rejected } from '../shared/failures.ts';
-import { textBodyWithId } from '../shared/lines.ts';
+import { envelope, textBodyWithId } from '../shared/lines.ts';
 import { safeName } from '../shared/names.ts';
 import { type Message, type Sink, type SinkContext, SinkError } from '../sink.ts';
 import { Access, answerOf, keyGroup } from './access.ts';
@@ -25,11 +25,14 @@ export class KinesisSink implements Sink {
   readonly #context: SinkContext;
   readonly #access: Access;
   readonly #writer = new OrderedWriter();
+  readonly #bodyOf: (message: Message) => string;
   #client: KinesisClient | undefined;
 
   constructor(config: Config['sink'], context: SinkContext) {
     this.#settings = config.kinesis;
     this.#context = context;
+    // All tables share the stream, and a flat row does not name its own.
+    this.#bodyOf = config.format === 'flat' ? envelope : textBodyWithId;
     this.#access = new Access('Kinesis', config.kinesis);
     if (!config.kinesis.stream.name) throw fatal('no Kinesis stream is named', 'Set sink.kinesis.stream.name.');
   }
@@ -78,7 +81,7 @@ export class KinesisSink implements Sink {
   #entryOf(message: Message): Entry<PutRecordsRequestEntry> {
     const group =
       this.#settings.order === 'key' ? keyGroup(message) : safeName(message.topic, /\0/g, MAX_PARTITION_KEY_LENGTH);
-    const data = Buffer.from(textBodyWithId(message));
+    const data = Buffer.from(this.#bodyOf(message));
     return { group, bytes: data.length + Buffer.byteLength(group), request: { PartitionKey: group, Data: data } };
   }
 

@@ -1,8 +1,8 @@
 import { Utf8 } from '../../bytes/page.ts';
+import { ID_NAME } from '../../change/message.ts';
 import type { Message, Outgoing } from '../sink.ts';
 
-/** The name of the header, attribute or member that carries the event id. */
-export const ID_NAME = 'hypertail-id';
+export { ID_NAME };
 
 type Part = Message['value'];
 

@@ -42,3 +42,18 @@ export const DEBEZIUM_DIFFERENCES = {
   'outside a transaction, time and position are those of the reading': ({ path, event }) =>
     /\.source\.(ts_[mun]s|txId|lsn|sequence)$/.test(path) && sourceOf(event).txId === null,
 };
+
+export const FLAT_CLOCKS_AND_VERSIONS = /^value\.payload\.__(ts_[mun]s|version)$/;
+
+/** Those above, as they show in a flat row. */
+export const FLAT_DIFFERENCES = {
+  'a value that its type cannot hold is kept in `__unconverted`': ({ path, ours, event }) =>
+    event.value?.payload?.__unconverted &&
+    (path.endsWith('.__unconverted') || (path.endsWith('.optional') && ours) || (path.endsWith('.v') && ours === null)),
+  'a NULL is not shown as the default': DEBEZIUM_DIFFERENCES['a NULL is not shown as the default'],
+  'a transaction has one id': ({ path, ours, theirs }) => path.endsWith('.__id') && idIn(ours) === idIn(theirs),
+  '`sequence` starts with the last commit that was streamed': ({ path, ours, theirs }) =>
+    path.endsWith('.__sequence') && JSON.parse(ours)[1] === JSON.parse(theirs)[1],
+  'outside a transaction, time and position are those of the reading': ({ path, event }) =>
+    /\.__(source_ts_[mun]s|txId|lsn|sequence)$/.test(path) && event.value.payload.__op === 'r',
+};

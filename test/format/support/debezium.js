@@ -16,7 +16,20 @@ const PROPERTIES = {
   transactions: 'provide.transaction.metadata',
 };
 
-function propertiesOf(database, name, { tables, snapshot, debezium, heartbeat }) {
+/** The real transform, set up as our keys in `sink.flat` say. */
+function flattening({ deletes, fields, headers, prefix }) {
+  const options = Object.entries({
+    type: 'io.debezium.transforms.ExtractNewRecordState',
+    'delete.tombstone.handling.mode': deletes,
+    'add.fields': fields,
+    'add.headers': headers,
+    'add.fields.prefix': prefix?.fields,
+    'add.headers.prefix': prefix?.headers,
+  }).filter(([, value]) => value !== undefined);
+  return { transforms: 'f', ...Object.fromEntries(options.map(([key, value]) => [`transforms.f.${key}`, `${value}`])) };
+}
+
+function propertiesOf(database, name, { tables, snapshot, debezium, heartbeat, flat }) {
   const { hostname, port, username, password } = new URL(database.url);
   return {
     name,
@@ -39,6 +52,7 @@ function propertiesOf(database, name, { tables, snapshot, debezium, heartbeat })
     'heartbeat.interval.ms': String(heartbeat?.interval ?? 0),
     'table.include.list': [...tables, THE_END].map((table) => `public\\.${table}`).join(','),
     ...Object.fromEntries(Object.entries(debezium).map(([key, value]) => [PROPERTIES[key], String(value)])),
+    ...(flat && flattening(flat)),
   };
 }
 

@@ -6,6 +6,8 @@ const SINKS = {
   debezium: { format: 'debezium', schemas: false },
   extras: { format: 'debezium', schemas: false, debezium: { transactions: true }, heartbeat: { interval: 200 } },
   schemas: { format: 'debezium' },
+  flat: { format: 'flat', schemas: false },
+  rewritten: { format: 'flat', schemas: false, flat: { deletes: 'rewrite', fields: ['op', 'source.table:of'] } },
   classic: { tombstone: true },
 };
 
@@ -15,7 +17,7 @@ export const blocksOf = (page, language) =>
   [...page.matchAll(/^```(\w+)\n(.*?)^```/gms)].filter(([, name]) => name === language).map(([, , body]) => body);
 
 /** Clocks, positions, transaction ids and names that differ from run to run. Only their types are compared. */
-const VOLATILE = /(^|\.)(ts_[mun]s|id|hypertail-id|runId|resync\.before|source\.(version|name|db|sequence|txId|lsn))$/;
+const VOLATILE = /(^|\.)(ts_[mun]s|id|hypertail-id|truncate\.before|runId|resync\.before|source\.(version|name|db|sequence|txId|lsn))$/;
 
 /** The page leaves members out. */
 export const shows = (example, event) =>
@@ -32,7 +34,7 @@ export async function runPage(page, database, skips) {
   const streamers = {};
   for (const [name, sink] of Object.entries(SINKS)) streamers[name] = await stream(database, { ...options, sink });
   for (const streamer of Object.values(streamers)) {
-    await streamer.until(() => streamer.rawLines.some((line) => line.includes('"op":"r"')));
+    await streamer.until(() => streamer.rawLines.some((line) => line.includes('20.5')));
   }
   await streamers.extras.until(() => streamers.extras.lines.some(({ topic }) => topic.includes('heartbeat')));
   for (const statement of during.trim().split('\n')) if (!skips(statement)) await database.query(statement);
