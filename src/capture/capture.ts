@@ -4,6 +4,7 @@ import type { LiveTable } from '../catalog/inventory.ts';
 import type { Server } from '../catalog/server.ts';
 import { Shapes } from '../catalog/shapes.ts';
 import { LATEST } from '../catalog/time.ts';
+import { secondsSince } from '../change/change.ts';
 import type { ChangeOutput } from '../change/output.ts';
 import type { Table } from '../change/table.ts';
 import type { Config } from '../config/schema.ts';
@@ -145,6 +146,11 @@ export class Capture {
   get auditedPosition(): bigint {
     const positions = [this.#batchAuditor.position, this.#tablesAuditedAt, this.merger.position];
     return positions.reduce((a, b) => (a < b ? a : b));
+  }
+
+  /** The age of the commit that is being read. Its changes may be held here, where the destination cannot see them. */
+  get lagSeconds(): number {
+    return secondsSince(this.processor.transaction?.commitTime ?? null);
   }
 
   get isCopying(): boolean {

@@ -12,6 +12,10 @@ export interface Transaction {
   origin: { name: string; lsn: bigint } | null;
 }
 
+/** The age of a commit, or 0 if there is none. A server whose clock is ahead does not make it negative. */
+export const secondsSince = (commitTime: bigint | null): number =>
+  commitTime === null ? 0 : Math.max(0, Date.now() / 1e3 - Number(commitTime) / 1e6);
+
 interface Located {
   /** Unique, and the same when the stream is replayed. ASCII letters, digits and `:._-` only. */
   id: string;

@@ -102,7 +102,7 @@ export class Streamer {
         lagBytes: session?.slot?.lagBytes ?? null,
         retainedWalBytes: session?.slot?.retainedWalBytes ?? null,
       },
-      lagSeconds: writer?.lagSeconds ?? 0,
+      lagSeconds: Math.max(capture?.lagSeconds ?? 0, writer?.lagSeconds ?? 0),
       ...delivery,
       reconnects: this.#reconnects,
       snapshots: capture?.progress ?? [],

@@ -1,5 +1,5 @@
 import type { ByteWriter } from '../../bytes/writer.ts';
-import type { Change } from '../../change/change.ts';
+import { type Change, secondsSince } from '../../change/change.ts';
 import { sortableLsn } from '../../change/lsn.ts';
 import type { Pending } from '../../change/output.ts';
 import { displayName } from '../../change/table.ts';
@@ -70,8 +70,7 @@ export class Batcher implements DestinationWriter {
   }
 
   get lagSeconds(): number {
-    const oldest = this.#writing?.oldestCommit ?? this.#filling.oldestCommit;
-    return oldest === null ? 0 : Math.max(0, Date.now() / 1e3 - Number(oldest) / 1e6);
+    return secondsSince(this.#writing?.oldestCommit ?? this.#filling.oldestCommit);
   }
 
   emit(change: Change, inOrder = true): Pending {
