@@ -7,10 +7,12 @@ import { chart } from './chart.js';
 import { CONTENDERS } from './contenders.js';
 import { Lab, timed } from './lab.js';
 import { markdownTable } from './report.js';
-import { classic, frozen, kafka, once, snapshot, stalled, stdout, tls, workloads } from './scenarios/backlogs.js';
+import { classic, frozen, kafka, once, single, stalled, stdout, workloads } from './scenarios/backlogs.js';
 import { idle } from './scenarios/idle.js';
 import { latency } from './scenarios/latency.js';
+import { live } from './scenarios/live.js';
 import { scale } from './scenarios/scale.js';
+import { compressed, memory, snapshot, snapshotToKafka, workers } from './scenarios/snapshots.js';
 import { writers } from './scenarios/writers.js';
 import { WORKLOADS } from './workloads.js';
 
@@ -20,21 +22,36 @@ const SCENARIOS = {
   kafka,
   classic,
   once,
-  tls,
+  single,
   latency,
   stalled,
   frozen,
+  live,
   snapshot,
+  workers,
+  'snapshot-kafka': snapshotToKafka,
+  memory,
+  compressed,
   scale,
   idle,
   writers,
   workloads,
 };
 
+const GROUPS = {
+  all: Object.keys(SCENARIOS),
+  headline: ['stdout', 'kafka', 'single', 'live', 'snapshot', 'workers', 'snapshot-kafka', 'memory', 'compressed'],
+};
+
 const RESULTS_VERSION = 1;
 
 const OPTIONS = {
-  scenarios: { help: 'what to measure', choices: ['all', ...Object.keys(SCENARIOS)], many: true, default: ['stdout'] },
+  scenarios: {
+    help: 'what to measure',
+    choices: Object.keys({ ...GROUPS, ...SCENARIOS }),
+    many: true,
+    default: ['stdout'],
+  },
   contenders: { help: 'only these', choices: Object.keys(CONTENDERS), many: true },
   workloads: { help: 'only these', choices: Object.keys(WORKLOADS), many: true },
   runs: { help: 'runs of each contender', kind: 'count', default: 5 },
@@ -43,18 +60,20 @@ const OPTIONS = {
   unlimited: { help: 'let every contender finish its backlog, however long it takes', kind: 'flag' },
   classic: { help: 'the path of timescaledb-event-streamer', default: process.env.TEST_CLASSIC_BINARY },
   edition: { help: 'the TimescaleDB', choices: ['old', 'new', 'full-old', 'full-new'], default: 'old' },
+  'no-tls': { help: 'connect to PostgreSQL without TLS', kind: 'flag' },
+  'same-host': { help: 'do not put PostgreSQL in a network namespace of its own', kind: 'flag' },
   profile: { help: 'write a CPU profile of each run of Hypertail', kind: 'flag' },
   out: { help: 'the folder for results; those of other scenarios are kept', default: 'bench/results' },
 };
 
-async function describeSetting({ server }) {
+async function describeSetting({ server, link }) {
   const [{ postgres, timescale }] = (
     await server.query(`
       SELECT split_part(current_setting('server_version'), ' ', 1) AS postgres, default_version AS timescale
       FROM pg_available_extensions WHERE name = 'timescaledb'`)
   ).rows;
   const hardware = `${cpus().length} cores of ${cpus()[0].model}, ${Math.round(totalmem() / 2 ** 30)} GiB`;
-  return `${hardware}; Node.js ${process.versions.node}, PostgreSQL ${postgres}, TimescaleDB ${server.version ?? timescale}`;
+  return `${hardware}; Node.js ${process.versions.node}, PostgreSQL ${postgres}, TimescaleDB ${server.version ?? timescale}, ${link}`;
 }
 
 /** Adds a scenario to the results in `folder`, and writes them as JSON, Markdown and SVG. */
@@ -83,9 +102,10 @@ await runScript(async () => {
   const setting = await describeSetting(lab);
   console.log(`${setting}\nMedians, with the lowest and highest run in brackets.\n`);
 
+  const wanted = options.scenarios.flatMap((name) => GROUPS[name] ?? name);
   let succeeded = true;
   for (const [name, scenario] of Object.entries(SCENARIOS)) {
-    if (!options.scenarios.includes(name) && !options.scenarios.includes('all')) continue;
+    if (!wanted.includes(name)) continue;
     const seconds = await timed(async () => {
       try {
         const tables = await scenario(lab);

@@ -1,11 +1,22 @@
 import { join } from 'node:path';
 import { compiled, configFile } from '../test/support/program.js';
-import { prepareDebezium } from './debezium.js';
-import { hypertailConfig, PUBLICATION, SLOT } from './lab.js';
+import { debezium } from './debezium.js';
+import { EVENTS, hypertailConfig, PUBLICATION, SLOT } from './lab.js';
+
+const keysOf = (value, path) =>
+  typeof value === 'object'
+    ? Object.entries(value).flatMap(([name, inner]) => keysOf(inner, [...path, name]))
+    : value === undefined
+      ? []
+      : [`${path.join('.')}=${value}`];
+
+/** The keys that differ from Hypertail's defaults, apart from what to read and where to write. */
+const describe = ({ sink, postgresql }) => keysOf({ sink: { ...EVENTS, ...sink }, postgresql }, []).join(' ');
 
 const hypertail = (label, target, settings, postgresql) => ({
   label: `Hypertail ${label}`,
   isHypertail: true,
+  settings: describe({ sink: settings, postgresql: postgresql?.snapshot && { snapshot: postgresql.snapshot } }),
   target,
   command({ database, sink, prefix, lab }) {
     const config = hypertailConfig(database, { ...sink, ...settings }, { prefix, ...postgresql });
@@ -14,6 +25,16 @@ const hypertail = (label, target, settings, postgresql) => ({
     return [process.execPath, [...flags, compiled('cmd/hypertail.js'), '--config', file]];
   },
 });
+
+/** A temporary slot, so that each run copies the table. Without `workers`, Hypertail chooses their number. */
+const snapshot = (label, target, sink, keys) => ({
+  ...hypertail(`snapshot ${label}`, target, sink, { replicationslot: {}, snapshot: { initial: 'always', ...keys } }),
+  workers: keys.workers,
+  readsTable: true,
+});
+
+/** Of Hypertail and of Debezium, where their snapshots are compared. */
+const THREADS = 2;
 
 const classicTool = (label, target) => ({
   label: `timescaledb-event-streamer ${label}`,
@@ -68,20 +89,23 @@ export const CONTENDERS = {
   'redis-once': hypertail('to Redis, exactly once', 'redis', ONCE),
   'kafka-classic': hypertail('to Kafka, classic format', 'kafka', CLASSIC),
   'nats-classic': hypertail('to NATS, classic format', 'nats', CLASSIC),
-  debezium: { label: 'Debezium to Kafka, warm JVM', target: 'kafka', prepare: prepareDebezium, warmUpSeconds: 25 },
+  debezium: debezium('Debezium to Kafka, warm JVM'),
   'streamer-kafka': classicTool('to Kafka', 'kafka'),
   'streamer-nats': classicTool('to NATS', 'nats'),
-  snapshot: {
-    ...hypertail('snapshot to stdout', 'stdout', {}, { replicationslot: {}, snapshot: { initial: 'always' } }),
-    readsTable: true,
-  },
+  'snapshot-flat': { ...snapshot('to stdout, flat', 'stdout', { format: 'flat' }, {}), withoutTls: true },
+  'snapshot-1': snapshot('to stdout, one worker', 'stdout', {}, { workers: 1 }),
+  'snapshot-2': snapshot('to stdout, two workers', 'stdout', {}, { workers: 2 }),
+  'snapshot-kafka': snapshot('to Kafka', 'kafka', {}, { workers: THREADS }),
+  'snapshot-newest': snapshot('to Kafka, newest first', 'kafka', {}, { order: 'newest_first' }),
+  'snapshot-debezium': debezium('Debezium snapshot to Kafka, warm JVM', { snapshotThreads: THREADS }),
   copy: {
-    label: 'psql COPY to /dev/null',
+    label: 'psql COPY of row_to_json to /dev/null',
+    withoutTls: true,
     target: 'nothing',
     readsTable: true,
     command: ({ lab, database }) => [
       join(lab.server.bin, 'psql'),
-      ['--no-psqlrc', database.url, '-c', "\\copy (SELECT * FROM measurements) TO '/dev/null'"],
+      ['--no-psqlrc', database.url, '-c', "\\copy (SELECT row_to_json(m) FROM measurements m) TO '/dev/null'"],
     ],
     /** What it prints when it has had every row. */
     receipt: (rows) => `COPY ${rows}\n`,

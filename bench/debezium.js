@@ -30,9 +30,44 @@ const TUNING = {
 const prefixed = (prefix, settings) =>
   Object.fromEntries(Object.entries(settings).map(([name, value]) => [`${prefix}.${name}`, value]));
 
-function engineSettings({ database, prefix }) {
-  const { hostname, port, username } = new URL(database.url);
-  const connection = prefixed('database', { hostname, port, user: username, password: '', dbname: database.name });
+/** Batch relations are in the chunks' schema too. A SELECT from a compressed chunk gives its rows. */
+const snapshotSettings = (threads) => ({
+  'snapshot.mode': 'initial',
+  'snapshot.max.threads': threads,
+  'table.include.list': '_timescaledb_internal[.]_hyper_.*',
+});
+
+const DELIVERY = { acks: 'all', 'enable.idempotence': true };
+
+const pairs = (settings) => Object.entries(settings).map((pair) => pair.join('='));
+
+/** The JVM's flags and all that is tuned, for the report. */
+export function debeziumSettings({ goal = 'throughput', snapshotThreads }) {
+  const { engine, producer } = TUNING[goal];
+  const tuned = {
+    ...engine,
+    ...(snapshotThreads && { 'snapshot.max.threads': snapshotThreads }),
+    ...producer,
+    ...DELIVERY,
+  };
+  return [DEBEZIUM_VERSION, ...JVM, ...pairs(tuned)].join(' ');
+}
+
+/** Debezium as a contender. With `snapshotThreads` it copies the table, and otherwise it reads the backlog. */
+export const debezium = (label, { snapshotThreads } = {}) => ({
+  label,
+  settings: debeziumSettings({ snapshotThreads }),
+  target: 'kafka',
+  prepare: prepareDebezium,
+  warmUpSeconds: snapshotThreads ? 15 : 25,
+  readsTable: Boolean(snapshotThreads),
+  snapshotThreads,
+});
+
+function engineSettings({ database, prefix, contender }) {
+  const { hostname, port, username, searchParams } = new URL(database.url);
+  const login = { user: username, password: '', dbname: database.name, sslmode: searchParams.get('sslmode') };
+  const connection = prefixed('database', { hostname, port, ...login });
   return {
     name: prefix,
     'connector.class': 'io.debezium.connector.postgresql.PostgresConnector',
@@ -46,6 +81,7 @@ function engineSettings({ database, prefix }) {
     'publication.autocreate.mode': 'disabled',
     'schema.include.list': '_timescaledb_internal',
     'snapshot.mode': 'no_data',
+    ...(contender.snapshotThreads && snapshotSettings(contender.snapshotThreads)),
     'tombstones.on.delete': false,
     'converter.schemas.enable': false,
     transforms: 'hypertable',
@@ -63,8 +99,7 @@ function producerSettings({ sink }) {
     'bootstrap.servers': sink.kafka.brokers,
     'key.serializer': serializer,
     'value.serializer': serializer,
-    acks: 'all',
-    'enable.idempotence': true,
+    ...DELIVERY,
   };
 }
 
@@ -93,12 +128,11 @@ async function stop() {
  * Gives the function that starts Debezium on a job. A new JVM spends most of a short run on compiling, so one JVM
  * serves all runs. It is frozen between them, to take nothing from the other contenders.
  */
-export async function prepareDebezium(job) {
+async function prepareDebezium(job) {
   jvm ??= await prepareJvm();
   const tuning = TUNING[job.goal ?? 'throughput'];
   for (const [name, settings] of Object.entries({ engine: engineSettings(job), producer: producerSettings(job) })) {
-    const lines = Object.entries({ ...settings, ...tuning[name] }).map((pair) => `${pair.join('=')}\n`);
-    writeFileSync(jvm.files[name], lines.join(''));
+    writeFileSync(jvm.files[name], pairs({ ...settings, ...tuning[name] }).join('\n'));
   }
   return () => {
     if (isRunning()) child.kill('SIGCONT');

@@ -67,14 +67,14 @@ function figures(samples, rows) {
 
 /**
  * One run of one contender over a backlog. With `limit` it is stopped after that many seconds, and with `stall`
- * its sink takes nothing for that many seconds after the first rows.
+ * its sink takes nothing for that many seconds after the first rows. What a run with `isWarmUp` delivers is not checked.
  */
 export function drain(lab, backlog, contender, options = {}) {
   return withJob(lab, backlog, contender, {}, async (job) => {
     const samples = await follow(job, await startUp(job), options);
     await job.stop();
     const rows = job.target.endsByItself ? backlog.rows : Math.min(samples.at(-1).progress, backlog.rows);
-    await job.target.check({ partial: rows < backlog.rows });
+    if (!options.isWarmUp) await job.target.check({ partial: rows < backlog.rows });
     return figures(samples, rows);
   });
 }

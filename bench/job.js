@@ -1,7 +1,7 @@
 import { closeSync, constants, openSync } from 'node:fs';
 import { Socket } from 'node:net';
 import { join } from 'node:path';
-import { launch, run, scratchFolder, uniqueName } from '../test/rig/index.js';
+import { launch, run, scratchFolder, uniqueName, withUrl } from '../test/rig/index.js';
 import { destination } from '../test/support/destinations.js';
 import { Tally } from './tally.js';
 import { bytesWritten } from './usage.js';
@@ -93,7 +93,12 @@ async function prepareProgram(job) {
 
 /** Starts a contender on a fresh copy of the backlog's slot and an empty target, and clears up after `use(job)`. */
 export async function withJob(lab, backlog, contender, settings, use) {
-  const job = { lab, backlog, contender, database: backlog.database, prefix: uniqueName('bench'), ...settings };
+  const { url } = backlog.database;
+  const database = {
+    ...backlog.database,
+    url: contender.withoutTls ? withUrl(url, { search: 'sslmode=disable' }) : url,
+  };
+  const job = { lab, backlog, contender, database, prefix: uniqueName('bench'), ...settings };
   await backlog.rewind();
   const target = await ({ nothing, stdout }[contender.target] ?? broker)(job);
   const start = await (contender.prepare ?? prepareProgram)({ ...job, sink: target.sink, output: target.output });

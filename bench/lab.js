@@ -1,5 +1,6 @@
 import { kafka, nats, postgres, redis, uniqueName } from '../test/rig/index.js';
 import { applySetup, startHypertail } from '../test/support/program.js';
+import { otherHost } from './network.js';
 
 /** The slot that contenders read: each run gets a fresh copy of one that is never read. */
 export const SLOT = 'bench';
@@ -37,12 +38,14 @@ const BROKERS = {
   redis: () => redis({ dedicated: true, config: 'appendonly yes\nappendfsync always\nauto-aof-rewrite-percentage 0' }),
 };
 
+export const EVENTS = { format: 'debezium', schemas: false, tombstone: false };
+
 /** Hypertail's defaults, but for what it takes to read the benchmark's tables and write to `sink`. */
 export const hypertailConfig = (database, sink, { prefix = 'bench', ...postgresql } = {}) => ({
   postgresql: { connection: database.url, replicationslot: { name: SLOT }, ...postgresql },
   timescaledb: { hypertables: { includes: ['public.*'] } },
   topic: { prefix },
-  sink: { format: 'debezium', schemas: false, tombstone: false, ...sink },
+  sink: { ...EVENTS, ...sink },
 });
 
 /** Resolves to how many seconds `action` took. */
@@ -57,9 +60,13 @@ export class Lab {
   #brokers = new Map();
   #backlog;
 
-  static async open(options, { tls = false } = {}) {
-    const server = await postgres(options.edition, { dedicated: true, tls, settings: POSTGRES_SETTINGS });
-    return Object.assign(new Lab(), { options, server, tls });
+  static async open(options) {
+    const refused = (error) => console.error(`PostgreSQL stays on this host: ${error.message.trim()}`);
+    const network = options['same-host'] ? undefined : await otherHost().catch(refused);
+    const tls = !options['no-tls'];
+    const server = await postgres(options.edition, { dedicated: true, tls, network, settings: POSTGRES_SETTINGS });
+    const link = `${network ? 'in another network namespace' : 'on the same host'}, ${tls ? 'with' : 'without'} TLS`;
+    return Object.assign(new Lab(), { options, server, tls, link });
   }
 
   broker(type) {
@@ -77,9 +84,9 @@ export class Lab {
   async backlog(workload, rows, ...loadOptions) {
     if (this.#backlog?.workload === workload && this.#backlog.rows === rows) return this.#backlog;
     await this.clear();
-    console.error(`Writing ${rows.toLocaleString('en')} changes: ${workload.title}`);
+    console.error(`Writing ${rows.toLocaleString('en')} rows: ${workload.title}`);
     const database = await this.server.createDatabase({ name: uniqueName('bench') });
-    if (this.tls) database.url += '?sslmode=require';
+    database.url += `?sslmode=${this.tls ? 'require' : 'disable'}`;
     this.#backlog = { database };
     for (const sql of workload.prepare(rows)) await database.query(sql);
     const start = await subscribe(database);

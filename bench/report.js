@@ -11,6 +11,7 @@ export const METRICS = {
   p50: ['Median, ms', 1],
   p99: ['p99, ms', 1],
   worst: ['Worst, ms', 1],
+  commits: ['Commits timed', 0],
   chunk: ['New chunk, median, ms', 1],
   worstChunk: ['New chunk, worst, ms', 1],
   load: ['CPU, % of a core', 2],
@@ -78,6 +79,7 @@ export function markdownTable({ title, columns, rows, ratios = [], ceilings = []
     '',
     ...ratios.flatMap((ratio) => ratioLine(ratio, rows)),
     ...ceilings.flatMap((ceiling) => ceilingLine(ceiling, rows)),
+    ...rows.flatMap(({ label, settings }) => (settings ? `- Settings of ${label}: \`${settings}\`` : [])),
     '',
   ].join('\n');
 }

@@ -23,7 +23,7 @@ const coldRuns = new Map();
 async function warmDrain(lab, backlog, contender, options) {
   if (!contender.warmUpSeconds) return drain(lab, backlog, contender, options);
   if (!coldRuns.has(contender)) {
-    coldRuns.set(contender, await drain(lab, backlog, contender, { limit: contender.warmUpSeconds }));
+    coldRuns.set(contender, await drain(lab, backlog, contender, { limit: contender.warmUpSeconds, isWarmUp: true }));
   }
   return { ...(await drain(lab, backlog, contender, options)), startUp: coldRuns.get(contender).startUp };
 }
@@ -36,7 +36,8 @@ export async function rounds(lab, backlog, names, { runs = lab.options.runs, lim
   const entries = chosen(names, lab.options).map((name) => {
     const options = { stall, limit: lab.options.unlimited ? undefined : limits[name] };
     const key = JSON.stringify([name, options]);
-    if (!backlog.runs.has(key)) backlog.runs.set(key, { name, label: CONTENDERS[name].label, runs: [] });
+    const { label, settings } = CONTENDERS[name];
+    if (!backlog.runs.has(key)) backlog.runs.set(key, { name, label, settings, runs: [] });
     return { row: backlog.runs.get(key), options };
   });
   for (let round = 0; round < runs; round++) {

@@ -77,6 +77,22 @@ export const WORKLOADS = {
   },
 };
 
+const stored = (title, ...statements) => ({
+  title,
+  prepare: (rows) => [...narrow.prepare(), ...narrow.load(rows), ...statements, `VACUUM ANALYZE ${TABLE}`],
+  load: () => [],
+});
+
+/** Tables that are full before the slot is made, for snapshots. */
+export const STORED = {
+  plain: stored(`narrow rows in ${CHUNKS} chunks`),
+  compressed: stored(
+    `narrow rows in ${CHUNKS} compressed chunks`,
+    `ALTER TABLE ${TABLE} SET (timescaledb.compress, timescaledb.compress_segmentby = 'region')`,
+    `SELECT compress_chunk(chunk) FROM show_chunks('${TABLE}') chunk`,
+  ),
+};
+
 /** Narrow metrics that visit every chunk of `tables` hypertables in their first half, and again in their second. */
 export function spreadOver(tables) {
   const eachTable = (sql) => `DO $$ BEGIN FOR t IN 0..${tables - 1} LOOP ${sql}; COMMIT; END LOOP; END $$`;

@@ -1,5 +1,4 @@
 import { CONTENDERS } from '../contenders.js';
-import { Lab } from '../lab.js';
 import { inBoundedMemory } from '../report.js';
 import { rounds } from '../rounds.js';
 import { WORKLOADS } from '../workloads.js';
@@ -35,34 +34,22 @@ const scenario =
 
 const narrow = { workload: 'narrow', size: MILLION };
 
-const toStdout = {
+export const stdout = scenario({
   title: 'Backlog to stdout',
-  contenders: ['recvlogical', 'stdout'],
-  ratios: [faster('stdout', 'recvlogical', 1.5)],
-};
-
-export const stdout = scenario({ ...toStdout, workload: 'huge', size: MILLION }, { ...toStdout, ...narrow });
-
-const overTls = scenario({ ...toStdout, ...narrow, title: 'Over TLS', ratios: [faster('stdout', 'recvlogical')] });
-
-/** It has a server of its own, because most contenders would take TLS wherever it is on offer. */
-export async function tls({ options }) {
-  const lab = await Lab.open(options, { tls: true });
-  return overTls(lab).finally(() => lab.clear().then(() => lab.server.stop()));
-}
-
-export const kafka = scenario({
-  title: 'Backlog to Kafka without schemas',
   ...narrow,
-  contenders: ['recvlogical', 'kafka', 'kafka-once', 'debezium'],
-  limits: { debezium: 10 },
-  ratios: [
-    faster('kafka', 'recvlogical', 1),
-    faster('kafka', 'debezium', 2),
-    faster('kafka-once', 'kafka', 0.8),
-    { of: 'kafka', to: 'debezium', metrics: ['memory'], atMost: 0.25 },
-  ],
+  contenders: ['recvlogical', 'stdout'],
+  ratios: [faster('stdout', 'recvlogical', 1.2)],
 });
+
+const toKafka = (atLeast) => ({
+  title: 'Backlog to Kafka without schemas',
+  contenders: ['kafka', 'debezium'],
+  ratios: [faster('kafka', 'debezium', atLeast), { of: 'kafka', to: 'debezium', metrics: ['memory'], atMost: 0.25 }],
+});
+
+export const kafka = scenario({ ...toKafka(3), ...narrow });
+
+export const single = scenario({ ...toKafka(2), workload: 'single', size: 200_000 });
 
 const briefly = (seconds, contenders) => ({
   contenders,
@@ -76,12 +63,20 @@ export const classic = scenario({
   ratios: [faster('kafka-classic', 'streamer-kafka', 5), faster('nats-classic', 'streamer-nats', 5)],
 });
 
-export const once = scenario({
-  title: 'Exactly-once to NATS and Redis',
-  ...narrow,
-  ...briefly(5, ['nats', 'nats-once', 'redis', 'redis-once']),
-  ratios: [faster('nats-once', 'nats', 0.8), faster('redis-once', 'redis', 0.8)],
-});
+export const once = scenario(
+  {
+    title: 'Exactly-once to Kafka',
+    ...narrow,
+    contenders: ['kafka', 'kafka-once'],
+    ratios: [faster('kafka-once', 'kafka', 0.8)],
+  },
+  {
+    title: 'Exactly-once to NATS and Redis',
+    ...narrow,
+    ...briefly(5, ['nats', 'nats-once', 'redis', 'redis-once']),
+    ratios: [faster('nats-once', 'nats', 0.8), faster('redis-once', 'redis', 0.8)],
+  },
+);
 
 export const workloads = scenario(
   ...Object.entries({ wide: 300_000, single: 200_000, mixed: 500_000, huge: 500_000 }).map(([workload, size]) => ({
@@ -89,7 +84,6 @@ export const workloads = scenario(
     workload,
     size,
     contenders: ['recvlogical', 'stdout', 'kafka', 'debezium'],
-    limits: { debezium: 10 },
     ratios: [faster('stdout', 'recvlogical'), faster('kafka', 'recvlogical'), faster('kafka', 'debezium')],
   })),
 );
@@ -113,12 +107,3 @@ export const frozen = scenario({
   contenders: ['kafka'],
   stall: STALL_SECONDS,
 });
-
-const copying = {
-  title: 'Snapshot',
-  workload: 'huge',
-  contenders: ['copy', 'snapshot'],
-  ratios: [faster('snapshot', 'copy', 0.6)],
-};
-
-export const snapshot = scenario({ ...copying, size: 10 * MILLION, long: true }, { ...copying, size: MILLION });

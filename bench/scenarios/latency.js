@@ -2,6 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { waitFor } from '../../test/rig/index.js';
 import { consumeKafka } from '../../test/support/destinations.js';
 import { CONTENDERS, chosen } from '../contenders.js';
+import { debeziumSettings } from '../debezium.js';
 import { startUp } from '../drain.js';
 import { withJob } from '../job.js';
 import { quantile } from '../report.js';
@@ -85,7 +86,8 @@ export async function latency(lab) {
     const backlog = await lab.backlog({ ...WORKLOADS.narrow, load: () => [] }, 0);
     const sizes = { warmUp, perRun, runs: lab.options.runs };
     const run = () => withJob(lab, backlog, contender, { goal: 'latency' }, (job) => measure(job, sizes));
-    rows.push(await record({ name, label: contender.label, runs: [] }, run));
+    const settings = contender.isHypertail ? contender.settings : debeziumSettings({ goal: 'latency' });
+    rows.push(await record({ name, label: contender.label, settings, runs: [] }, run));
   }
   return [
     {

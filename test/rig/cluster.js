@@ -46,8 +46,8 @@ async function tlsSettings(folder) {
   return { ssl: 'on', ssl_ca_file: ca, ssl_cert_file: cert, ssl_key_file: ownKey };
 }
 
-/** Creates and starts a cluster from the programs in `bin`. */
-export async function startCluster(bin, { settings, tls, password, hba = [] } = {}) {
+/** Creates and starts a cluster from the programs in `bin`. `network` is another host, as bench/network.js makes one. */
+export async function startCluster(bin, { settings, tls, password, hba = [], network } = {}) {
   const folder = scratchFolder('pg', SERVER_USER);
   const data = join(folder, 'data');
   const flags = ['--locale=C', '--encoding=UTF8', '--username=postgres', '--no-sync'];
@@ -61,28 +61,34 @@ export async function startCluster(bin, { settings, tls, password, hba = [] } = 
   const rules = ['all', 'replication'].flatMap((what) => [`local ${what} all trust`, `host ${what} all all ${method}`]);
   await writeFile(join(data, 'pg_hba.conf'), [...hba, ...rules, ''].join('\n'));
   return serve(
-    { bin, folder, password },
+    { bin, folder, password, network },
     { ...DEFAULT_SETTINGS, ...(tls && (await tlsSettings(folder))), ...settings },
   );
 }
 
-async function serve({ bin, folder, password }, settings) {
+async function serve({ bin, folder, password, network }, settings) {
+  const host = network?.host ?? LOOPBACK;
   const port = await freePort();
   const data = join(folder, 'data');
-  const lines = Object.entries({ ...settings, port, unix_socket_directories: folder }).map(
-    ([name, value]) => `${name} = '${String(value).replaceAll("'", "''")}'\n`,
-  );
+  const lines = Object.entries({
+    ...settings,
+    ...(network && { listen_addresses: host }),
+    port,
+    unix_socket_directories: folder,
+  }).map(([name, value]) => `${name} = '${String(value).replaceAll("'", "''")}'\n`);
   await appendFile(join(data, 'postgresql.conf'), lines.join(''));
 
   // The socket lets the rig in whatever a test has done to the rules for TCP.
   const adminUrl = `postgres://postgres@${encodeURIComponent(folder)}:${port}/postgres`;
   const admin = (sql, params) => queryOnce(adminUrl, sql, params);
+  const command = [join(bin, 'postgres'), ['-D', data]];
+  const [file, args] = network?.wrap(...command, SERVER_USER) ?? command;
   const daemon = await startDaemon({
-    file: join(bin, 'postgres'),
-    args: ['-D', data],
+    file,
+    args,
     folder,
     isReady: () => admin('SELECT 1'),
-    options: { ...asServer(folder), lastSignal: SHUTDOWN_SIGNALS.immediate },
+    options: { ...(network ? { cwd: folder } : asServer(folder)), lastSignal: SHUTDOWN_SIGNALS.immediate },
   });
   const stop = (mode = 'fast') => daemon.stop(SHUTDOWN_SIGNALS[mode]);
 
@@ -112,7 +118,7 @@ async function serve({ bin, folder, password }, settings) {
 
   return {
     ...daemon,
-    url: `postgres://postgres${password ? `:${encodeURIComponent(password)}` : ''}@${LOOPBACK}:${port}/postgres`,
+    url: `postgres://postgres${password ? `:${encodeURIComponent(password)}` : ''}@${host}:${port}/postgres`,
     socketFolder: folder,
     admin,
     stop,
