@@ -58,6 +58,8 @@ export interface CaptureOptions {
   /** Where the stream starts. */
   from: bigint;
   output: ChangeOutput;
+  /** How far the copies in the sink have got; null if it does not store that. */
+  copyMark: string | null;
   log: Logger;
   warned: Set<string>;
   /** More may be confirmed. */
@@ -101,7 +103,7 @@ export class Capture {
     const polledEvents = new PolledEvents(stored?.observations ?? []);
     const gaps = new GapRegistry({ ...options, poller, log });
     const shapes = new Shapes(database, server);
-    const queue = new CopyQueue(config);
+    const queue = new CopyQueue(config, options.copyMark);
     const merger = new SnapshotMerger(queue, from);
     const streamPosition = () => merger.position;
     const audit = createTableAudit({ ...options, poller, gaps, queue, streamPosition }, stored?.audit ?? null);
@@ -128,9 +130,8 @@ export class Capture {
     this.copier = new Copier({
       ...shared,
       queue,
-      batchSize: config.postgresql.snapshot.batchsize,
       log: options.log.named('Snapshotter'),
-      saveQueue: () => this.saver.saveCopying(),
+      saveQueue: (exactly) => this.saver.saveCopying(exactly),
       onPieceDone: options.onProgress,
     });
     [this.#log, this.#poller, this.#publisher, this.#shapes] = [log, poller, publisher, shapes];
@@ -177,6 +178,8 @@ export class Capture {
     const startsAfresh = stream.origin !== null && (stream.origin !== 'fresh' || snapshots !== 'none');
     const formerTables = startsAfresh ? this.#audit.reset() : [];
     await poller.refresh();
+    // A replay has changes that the last run's copies have shown.
+    for (const [task, attempt] of this.#queue.attempts) this.merger.open(task, attempt).done.open();
     if (stream.origin === 'lost') this.#recordLoss(formerTables);
     // An offset with the new run's id is stored before anything moves the slot, so that a crash finds one.
     await this.saver.save();

@@ -1,5 +1,6 @@
 import type { SnapshotProgress } from '../ops/status.ts';
 import type { Lineage } from '../postgres/replication.ts';
+import type { CopyTask } from '../state/schema.ts';
 import type { StateStore } from '../state/store.ts';
 import { SerialQueue } from '../waiting.ts';
 import type { CopyQueue } from './snapshot/queue.ts';
@@ -41,10 +42,16 @@ export class StateSaver {
     return this.#serial.run(() => this.#save(position > this.#position ? position : this.#position));
   }
 
-  /** Called before rows are copied, so that a restart knows that they may have been sent. */
-  async saveCopying(): Promise<void> {
-    if (!this.#isMarkedCopying) await this.#options.store.updateStream(() => ({ copying: true }));
-    this.#isMarkedCopying = true;
+  /**
+   * Called before rows are copied, so that a restart knows that they may have been sent. The stream's record has all
+   * tasks, so writing it for each of many small pieces would be slow. Unless the queue must be stored `exactly`, the
+   * record is therefore only marked as outdated, and the offset has the rest.
+   */
+  async saveCopying(exactly: boolean): Promise<void> {
+    await this.#serial.run(async () => {
+      if (!exactly && !this.#isMarkedCopying) await this.#options.store.updateStream(() => ({ copying: true }));
+      this.#isMarkedCopying = !exactly;
+    });
     await this.save();
   }
 
@@ -54,12 +61,15 @@ export class StateSaver {
     const text = JSON.stringify(progress);
     const isDue = progress.length === 0 || performance.now() - this.#progress.atMs > PROGRESS_EVERY_MS;
     if (finished.size === 0 && !(isDue && text !== this.#progress.text)) return false;
-    await this.#options.store.updateStream((stream) => {
-      const { tasks, gaps } = withoutFinished(stream, finished);
-      // No copy can begin for a task that is not stored.
-      if (tasks.length === 0) this.#isMarkedCopying = false;
-      return { tasks, gaps, progress: [...progress], copying: stream.copying && tasks.length > 0 };
-    });
+    await this.#serial.run(() =>
+      this.#options.store.updateStream((stream) => {
+        const { tasks, gaps } = withoutFinished(stream, finished);
+        // No copy can begin for a task that is not stored.
+        if (tasks.length === 0) this.#isMarkedCopying = false;
+        const copying = stream.copying && tasks.length > 0;
+        return { tasks: this.#current(tasks), gaps, progress: [...progress], copying };
+      }),
+    );
     this.#progress = { text, atMs: performance.now() };
     return true;
   }
@@ -67,14 +77,18 @@ export class StateSaver {
   /** After this a restart needs no stored offset to go on exactly. */
   async saveStop(stoppedAfter: string | null): Promise<void> {
     await this.save();
-    const current = new Map(this.#options.queue.stored().map((task) => [task.id, task]));
     const { finished } = this.#options.queue;
     await this.#options.store.updateStream((stream) => {
       const left = withoutFinished(stream, finished);
-      const tasks = left.tasks.map((task) => current.get(task.id) ?? task);
+      const tasks = this.#current(left.tasks);
       const progress = tasks.length > 0 ? stream.progress : [];
       return { tasks, gaps: left.gaps, progress, copying: false, stoppedAt: this.#position, stoppedAfter };
     });
+  }
+
+  #current(stored: readonly CopyTask[]): CopyTask[] {
+    const current = new Map(this.#options.queue.stored().map((task) => [task.id, task]));
+    return stored.map((task) => current.get(task.id) ?? task);
   }
 
   async #save(position: bigint): Promise<void> {
@@ -82,6 +96,8 @@ export class StateSaver {
     await saveCatalog();
     const { revision } = queue;
     if (position === this.#position && revision === this.#queueRevision) return;
+    if (revision !== this.#queueRevision && !this.#isMarkedCopying)
+      await store.updateStream(({ tasks }) => ({ tasks: this.#current(tasks), copying: false }));
     await store.saveOffset({ systemId: lineage.systemId, timeline: lineage.timeline, position, tasks: queue.stored() });
     this.#position = position;
     this.#queueRevision = revision;

@@ -57,7 +57,8 @@ export function instantOf(text: string): bigint {
   const year = match[8] ? 1 - written : written;
   const cycles = Math.floor(year / 400) - 5;
   const ms = Date.UTC(year - 400 * cycles, month - 1, day, hour, minute, second);
-  return BigInt(ms) * 1000n + BigInt((match[7] ?? '').padEnd(6, '0')) + BigInt(cycles) * CYCLE_US;
+  const instant = BigInt(ms) * 1000n + BigInt((match[7] ?? '').padEnd(6, '0')) + BigInt(cycles) * CYCLE_US;
+  return instant < LATEST ? instant : LATEST - 1n;
 }
 
 function calendar(instant: bigint): { year: number; rest: string } {
@@ -84,10 +85,13 @@ function uuidFrom(instant: bigint): string {
   return ms > LAST_UUID_MS ? 'f'.repeat(32) : ms.toString(16).padStart(12, '0').padEnd(32, '0');
 }
 
+/** PostgreSQL's earliest timestamp, in 4714 BC. Only `-infinity` is before it. */
+const FIRST_MOMENT = -210_866_803_200_000_000n;
+
 function boundSql(instant: bigint, type: TimeType): string {
   if (type === 'uuid') return `${literal(uuidFrom(instant))}::uuid`;
   if (isInteger(type)) return `${literal(String(instant))}::int8`;
-  const { year, rest } = calendar(instant);
+  const { year, rest } = calendar(instant > FIRST_MOMENT ? instant : FIRST_MOMENT);
   const text = `${String(year > 0 ? year : 1 - year).padStart(4, '0')}${rest.replace('T', ' ')}`;
   return `${literal(year > 0 ? text : `${text} BC`)}::${type === 'date' ? 'timestamp' : type}`;
 }

@@ -7,8 +7,10 @@ export type Pending = Promise<void> | undefined;
 export interface ChangeOutput {
   /** Takes a change from the stream. The ids of these rise as text, in every replay alike. */
   emit(change: Change): Pending;
-  /** Takes a change that has no place in the stream's order, as a copied row has none. */
-  emitUnordered(change: Change): Pending;
+  /** Takes a change that has no place in the stream's order, as a copied row has none. `mark` holds from it on. */
+  emitUnordered(change: Change, mark?: string): Pending;
+  /** Says how far copies have got. Under exactly-once the sink stores that with every later message. */
+  markCopy(mark: string): void;
   /** All that committed before this position has been emitted. */
   reached(lsn: bigint): void;
   /** Resolves when the sink holds all that was taken so far. */

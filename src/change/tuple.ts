@@ -70,6 +70,10 @@ export class Tuple {
     return this.#starts.map((_, column) => this.at(column));
   }
 
+  withoutLast(): Tuple {
+    return new Tuple(this.page, this.#starts.slice(0, -1));
+  }
+
   /** The same row in a page of its own, to be kept: the page that it came in holds all else that came with it. */
   detached(): Tuple {
     const texts = this.#starts.filter((start) => start >= 0);

@@ -5,6 +5,7 @@ import { EXIT, explain, HypertailError } from '../errors.ts';
 import { createLogger } from '../ops/logging.ts';
 import { Source } from '../pipeline/connection.ts';
 import { isConnectionFailure, postgresFailure } from '../postgres/errors.ts';
+import { cancelSnapshot } from './cancel-snapshot.ts';
 import { check } from './check.ts';
 import type { CommandContext, CommandResult } from './command.ts';
 import { repair } from './repair.ts';
@@ -23,7 +24,7 @@ async function dispatch(context: CommandContext, args: Arguments): Promise<Comma
     case 'status':
       return status(context, args.json);
     case 'snapshot':
-      return snapshot(context, args);
+      return args.cancel ? cancelSnapshot(context, args.table) : snapshot(context, args);
     case 'repair':
       return repair(context, args);
     case 'teardown':

@@ -4,13 +4,12 @@ import { readView } from '../capture/publications/poller.ts';
 import type { LiveTable } from '../catalog/inventory.ts';
 import { sameName } from '../catalog/names.ts';
 import { covers, overlaps, type Span } from '../catalog/time.ts';
-import { parseLsn } from '../change/lsn.ts';
 import { displayName, type QualifiedName } from '../change/table.ts';
 import { parseTableName } from '../config/patterns.ts';
 import { Selection } from '../config/selection.ts';
 import { HypertailError } from '../errors.ts';
 import type { SourceConnection } from '../pipeline/connection.ts';
-import { one } from '../postgres/sql.ts';
+import { walPosition } from '../postgres/writers.ts';
 import type { StoredGap, StreamState } from '../state/schema.ts';
 import { randomId } from '../state/store.ts';
 import { type CommandContext, findStream } from './command.ts';
@@ -84,7 +83,6 @@ async function targetOf(connection: SourceConnection, stream: StreamState, reque
 async function askedGap({ database }: SourceConnection, target: Target): Promise<StoredGap | null> {
   if (!target?.table) return null;
   const { name, table, span } = target;
-  const { lsn } = await one<{ lsn: string }>(database, 'SELECT pg_current_wal_lsn() AS lsn');
   return {
     id: randomId(),
     table: table.root.oid,
@@ -93,7 +91,7 @@ async function askedGap({ database }: SourceConnection, target: Target): Promise
     kind: 'repair_requested',
     span,
     time: timeOf(table.hypertable),
-    position: parseLsn(lsn),
+    position: await walPosition(database),
     problem: 'its rows are to be replaced downstream',
     requested: true,
   };

@@ -30,6 +30,7 @@ export interface Arguments {
   role: string | undefined;
   json: boolean;
   dismiss: boolean;
+  cancel: boolean;
   table: string | undefined;
   from: string | undefined;
   to: string | undefined;
@@ -57,6 +58,7 @@ const FLAGS: readonly Flag[] = [
   { name: 'json', only: ['status'], help: 'Print JSON.' },
   { name: 'from', value: 'TIME', only: ['snapshot', 'repair'], help: 'Only rows from this time on.' },
   { name: 'to', value: 'TIME', only: ['snapshot', 'repair'], help: 'Only rows before this time.' },
+  { name: 'cancel', only: ['snapshot'], help: 'Stop the table’s snapshot, or without a table every snapshot.' },
   { name: 'dismiss', only: ['repair'], help: 'Forget the gaps, and send nothing.' },
   { name: 'config', short: 'c', value: 'FILE', help: 'TOML or YAML. Default: $TIMESCALEDB_EVENT_STREAMER_CONFIG.' },
   { name: 'verbose', help: 'Also log lines of the level verbose.' },
@@ -94,6 +96,7 @@ export function parseArguments(argv: readonly string[], env: Environment): Argum
     role: given.get('role'),
     json: on('json'),
     dismiss: on('dismiss'),
+    cancel: on('cancel'),
     table: command in OPERAND ? operands[0] : undefined,
     from: given.get('from'),
     to: given.get('to'),
@@ -146,7 +149,10 @@ function checkCommand(command: string, operands: readonly string[], given: Reado
   }
   const misplaced = FLAGS.find(({ name, only }) => given.has(name) && only && !only.includes(command));
   if (misplaced) throw mistake(`--${misplaced.name} belongs to ${misplaced.only?.join(' and ')}, not to ${command}`);
-  if (command in OPERAND && (operands.length > 1 || (command === 'snapshot' && operands.length === 0))) {
+  const cancels = given.get('cancel') === 'true';
+  if (cancels && (given.has('from') || given.has('to')))
+    throw mistake('--cancel stops a whole snapshot, and takes no range');
+  if (command in OPERAND && (operands.length > 1 || (command === 'snapshot' && !cancels && operands.length === 0))) {
     throw mistake(`${command} takes one table, such as public.metrics; a time with a space goes in quotes`);
   }
   if (command === 'repair' && operands.length === 0 && (given.has('from') || given.has('to'))) {

@@ -37,7 +37,8 @@ function withTransform(destination: Destination, transform: Transform): Destinat
       if (!transform.hidesColumns) return writer;
       return {
         emit: (change) => writer.emit(transform.apply(change)),
-        emitUnordered: (change) => writer.emitUnordered(transform.apply(change)),
+        emitUnordered: (change, mark) => writer.emitUnordered(transform.apply(change), mark),
+        markCopy: (mark) => writer.markCopy(mark),
         reached: (lsn) => writer.reached(lsn),
         durable: () => writer.durable(),
         get stalledMs() {

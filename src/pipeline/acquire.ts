@@ -6,13 +6,14 @@ import { readingFrom } from '../capture/publications/reading.ts';
 import { requireRestrictionsHold } from '../capture/publications/restriction-check.ts';
 import { tasksAtStart } from '../capture/snapshot/queue.ts';
 import { mayBeChunkTable, pastExtensionUpdate, withChunkTable } from '../catalog/extension-update.ts';
-import { formatLsn, parseLsn } from '../change/lsn.ts';
+import { formatLsn } from '../change/lsn.ts';
 import type { Config } from '../config/schema.ts';
 import type { Logger } from '../logger.ts';
 import { SQLSTATE, sqlState } from '../postgres/errors.ts';
 import { Replication } from '../postgres/replication.ts';
 import { readSlot } from '../postgres/slot.ts';
 import { one } from '../postgres/sql.ts';
+import { walPosition } from '../postgres/writers.ts';
 import type { StreamState } from '../state/schema.ts';
 import { currentOffset, type SlotState, slotTaken } from '../state/store.ts';
 import { unlessAborted } from '../waiting.ts';
@@ -90,8 +91,8 @@ export class SlotAcquirer {
     this.#systemId = lineage.systemId;
 
     const state = await store.readSlot();
-    const { lsn } = await one<{ lsn: string }>(database, 'SELECT pg_current_wal_lsn() AS lsn');
-    const history = { ...lineage, head: parseLsn(lsn), ends: await replication.timelineEnds(lineage.timeline) };
+    const head = await walPosition(database);
+    const history = { ...lineage, head, ends: await replication.timelineEnds(lineage.timeline) };
     const pool = await readPool(database, names);
     const hasConfigured = (await findPublications(database, [names.configured])).size > 0;
     const readingAt = (position: bigint) =>

@@ -1,6 +1,7 @@
 /**
  * A position names a message's location in the stream: `SYSTEM.TIMELINE/CURSOR`, where the cursor is the message's id.
  * A message that has no such location, as a copied row has none, gets the cursor before it and `~` with a unique suffix.
+ * Either may end with `~@` and a mark that says how far copies had got.
  */
 
 import { formatLsn, sortableLsn } from '../change/lsn.ts';
@@ -37,6 +38,11 @@ export function sharedUpTo(history: History, timeline: number, lsn: bigint, log:
       'the failover has undone. Name the standby in synchronized_standby_slots to prevent this.',
   );
   return end;
+}
+
+/** The mark in the sink's position; empty when it has none, or is from another cluster. */
+export function copyMarkOf(position: string | null, { systemId }: Lineage): string {
+  return (position?.startsWith(`${systemId}.`) && position.split('~@')[1]) || '';
 }
 
 /** The id up to which a replay repeats what the sink holds; empty when that is not known. */

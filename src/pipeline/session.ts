@@ -15,7 +15,7 @@ import { unlessAborted, WakeableTimer, within } from '../waiting.ts';
 import type { AcquiredSlot } from './acquire.ts';
 import type { SourceConnection } from './connection.ts';
 import { Lifecycle } from './lifecycle.ts';
-import { cursorOf, positionPrefix } from './position.ts';
+import { copyMarkOf, cursorOf, positionPrefix } from './position.ts';
 import { StreamReader } from './stream-reader.ts';
 
 export interface SessionOptions {
@@ -144,8 +144,9 @@ export class Session {
     const found = await connection.store.readCatalog();
     // After a loss only the tables' names are of use, which say where consumers may hold rows.
     const stored = found && stream.origin === 'lost' ? { ...NO_CATALOG, audit: found.audit } : found;
+    const copyMark = config.sink.delivery === 'exactly_once' ? copyMarkOf(held, history) : null;
     const options = { ...connection, config, stream, lineage: history, from, output: writer, log, warned, onProgress };
-    const capture = new Capture(options, stored);
+    const capture = new Capture({ ...options, copyMark }, stored);
     return { capture, writer, reader: new StreamReader(replication, capture.processor, until) };
   }
 

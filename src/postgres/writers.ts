@@ -58,3 +58,6 @@ export async function markPosition(db: Queryable, token = ''): Promise<bigint> {
   const sql = 'SELECT pg_logical_emit_message(true, $1, $2::text) AS lsn';
   return parseLsn((await one<{ lsn: string }>(db, sql, [OWN_PREFIX, token])).lsn);
 }
+
+export const walPosition = async (db: Queryable): Promise<bigint> =>
+  parseLsn((await one<{ lsn: string }>(db, 'SELECT pg_current_wal_lsn() AS lsn')).lsn);

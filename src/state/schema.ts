@@ -19,7 +19,14 @@ export function withStoredKey<Schema extends z.ZodObject>(schema: Schema, name: 
   return z.codec(z.record(z.string(), z.unknown()), schema, { decode, encode: rename(name, stored) });
 }
 
+/** What a plain table's ranges are ranges of: one column's values, or a hash of these columns. */
+const axis = z.object({ columns: z.array(z.string()), type: z.enum([...TIME_TYPES, 'hash']), nullable: z.boolean() });
+
 const copyRange = storedSpan.extend({
+  /** Without it, a plain table's range is the whole table. */
+  axis: axis.optional(),
+  /** The sink holds so many of the range's first rows. That counts only while they are as this snapshot saw them. */
+  skip: z.object({ rows: z.int(), snapshot: z.string() }).optional(),
   /** Limits it to one chunk. A span alone outlasts merges and splits, so it is preferred. */
   relation: z.int().optional(),
   /**
@@ -29,6 +36,20 @@ const copyRange = storedSpan.extend({
   resend: z.boolean(),
   /** Set when that is only because a first copy was cut short or put off, so that rows may come twice. */
   interrupted: z.literal(true).optional(),
+});
+
+/** A piece whose snapshot was taken, and whose position is not confirmed yet. */
+const attempt = z.object({
+  range: copyRange,
+  /** As `pg_current_snapshot()` prints it. */
+  snapshot: z.string(),
+  position: storedInteger,
+  /** Its rows are sent in order, and the sink's position says how far that got. */
+  isOrdered: z.boolean(),
+  /** It begins with a resync. */
+  resyncs: z.boolean(),
+  /** The sink holds all its rows. */
+  isDelivered: z.boolean(),
 });
 
 const copyTask = z.object({
@@ -53,7 +74,9 @@ const copyTask = z.object({
     .optional(),
   /** Only the rows that this partition had when this command of this transaction attached it. */
   attached: z.object({ oid: z.int(), xid: z.int(), command: z.int(), isNew: z.boolean() }).optional(),
+  /** They include those of `attempts`, as rows that may have been sent. */
   ranges: z.array(copyRange),
+  attempts: z.array(attempt).optional(),
   /** The late chunk's id. An older chunk that had the same span before it was dropped is not concerned. */
   chunk: z.int().optional(),
   /** Only rows written after this transaction, which split the chunk off a published one. */
@@ -135,6 +158,8 @@ export const sharedState = z.object({
 /** Rows that a copy still has to send. */
 export type CopyTask = Readonly<z.output<typeof copyTask>>;
 export type CopyRange = z.output<typeof copyRange>;
+export type Axis = z.output<typeof axis>;
+export type StoredAttempt = z.output<typeof attempt>;
 export type StoredGap = z.output<typeof gap>;
 /** What is stored for one slot. */
 export type StreamState = z.output<typeof streamState>;

@@ -3,42 +3,59 @@ import { SnapshotMerger } from '../../src/capture/snapshot/merger.ts';
 import { CopyQueue, tasksAtStart } from '../../src/capture/snapshot/queue.ts';
 import { Tuple } from '../../src/change/tuple.ts';
 import { configSchema } from '../../src/config/schema.ts';
-import { Visibility } from '../../src/postgres/visibility.ts';
 
 const TABLE = 7;
 const range = (start, end, resend = false) => ({ start: BigInt(start), end: BigInt(end), resend });
 const task = (...ranges) => ({ id: 't', table: TABLE, reason: 'snapshot', ranges, rowsDone: 0, chunksDone: 0 });
 
-function queueOf(stored, table = { kind: 'hypertable', readable: true }) {
-  const queue = new CopyQueue(configSchema.parse({}));
+function queueOf(stored, table = { kind: 'hypertable', readable: true }, mark = null) {
+  const queue = new CopyQueue(configSchema.parse({}), mark);
   queue.sync([stored], new Map(table ? [[TABLE, table]] : []));
   return queue;
 }
 
 const interrupted = (start, end) => ({ ...range(start, end, true), interrupted: true });
 
+const attemptOf = (covered, more) => ({ range: covered, snapshot: '5:9:6', position: 500n, isOrdered: false, ...more });
+
+function begin(queue, covered, more) {
+  const attempt = queue.begin(queue.open[0], attemptOf(covered, more));
+  queue.take(queue.open, covered);
+  return attempt;
+}
+
 describe('the copy queue', () => {
   test('counts a range as possibly sent until the position of its copy is confirmed', () => {
     const queue = queueOf(task(range(0, 20)));
-    const attempt = queue.begin(queue.open[0], range(0, 10));
-    queue.take(queue.open, range(0, 10));
-    queue.delivered(attempt, 500n);
+    queue.delivered(begin(queue, range(0, 10)));
     queue.confirmed(499n);
     expect(queue.stored()[0].ranges).toEqual([interrupted(0, 10), range(10, 20)]);
     queue.confirmed(500n);
     expect(queue.stored()[0].ranges).toEqual([range(10, 20)]);
   });
 
-  test.for([
-    [false, [range(0, 10)]],
-    [true, [interrupted(0, 10)]],
-  ])('repeats a failed range as a resend only if its snapshot was taken (%s)', ([wasTaken, expected]) => {
+  test('repeats a failed range as a resend', () => {
     const queue = queueOf(task(range(0, 10)));
-    const attempt = queue.begin(queue.open[0], range(0, 10));
-    if (wasTaken) queue.take(queue.open, range(0, 10));
+    const attempt = begin(queue, range(0, 10));
     expect(queue.finished.size).toBe(0);
-    queue.fail(attempt, wasTaken);
-    expect(queue.open[0].ranges).toEqual(expected);
+    queue.fail(attempt);
+    expect(queue.open[0].ranges).toEqual([interrupted(0, 10)]);
+  });
+
+  const skipping = (start, end, rows) => ({ ...range(start, end), skip: { rows, snapshot: '5:9:6' } });
+
+  test.for([
+    [null, [interrupted(0, 10)]],
+    ['', [range(0, 10)]],
+    ['00000000000001F3:7:0', [range(0, 10)]],
+    ['00000000000001F4:7:0', [range(7, 10)]],
+    ['00000000000001F4:7:3', [skipping(7, 8, 3), range(8, 10)]],
+    ['00000000000001F4::3', [skipping(0, 10, 3)]],
+    ['00000000000001F5::0', []],
+  ])('after a crash, goes on from the mark %j that the sink holds', ([mark, expected]) => {
+    const crashed = queueOf(task(range(0, 20)));
+    begin(crashed, range(0, 10), { isOrdered: true });
+    expect(queueOf(crashed.stored()[0], undefined, mark).open[0].ranges).toEqual([...expected, range(10, 20)]);
   });
 
   test('ends the task of a table that is gone, and holds no change back for one that cannot be read', () => {
@@ -84,12 +101,7 @@ describe('the merger of copies and the stream', () => {
 
   test('goes by what the snapshot sees, and holds an unseen update until the rows are sent', async () => {
     const { merger, sent, pass } = mergerOf(queueOf(task()));
-    const copy = merger.open({
-      table: TABLE,
-      range: range(0, 10),
-      visibility: new Visibility('5:9:6'),
-      position: 100n,
-    });
+    const copy = merger.open(task(), attemptOf(range(0, 10), { position: 100n }));
     pass('insert', null, 1, 7);
     pass('insert', null, 2, 6);
     const held = pass('update', null, 3, 9);
@@ -99,14 +111,16 @@ describe('the merger of copies and the stream', () => {
     expect(sent).toEqual(['insert 2', 'update 3']);
   });
 
+  test('holds an unseen insert too while an ordered copy is sent', () => {
+    const { merger, sent, pass } = mergerOf(queueOf(task()));
+    merger.open(task(), attemptOf(range(0, 10), { isOrdered: true }));
+    for (const time of [2, 12]) pass('insert', null, time, 9);
+    expect(sent).toEqual(['insert 12']);
+  });
+
   test('gives a copy its turn when the stream reaches its position', () => {
     const { merger } = mergerOf(queueOf(task()));
-    const { turn } = merger.open({
-      table: TABLE,
-      range: range(0, 10),
-      visibility: new Visibility('1:1:'),
-      position: 100n,
-    });
+    const { turn } = merger.open(task(), attemptOf(range(0, 10), { position: 100n }));
     merger.reached(99n);
     expect(turn.isOpen).toBe(false);
     merger.reached(100n);

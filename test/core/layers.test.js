@@ -101,7 +101,7 @@ test('the classes, functions and paths that docs/architecture.md names exist', (
   const named = (pattern) => [...page.matchAll(pattern)].map(([, name]) => name);
   const source = [...sources.values()].join('\n');
   const names = named(/`(?:traits\.)?([A-Z][a-z]\w*|[a-z]+[A-Z]\w*)`/g);
-  expect(names).toEqual(expect.arrayContaining(['StreamProcessor', 'sendPiece']));
+  expect(names).toEqual(expect.arrayContaining(['StreamProcessor', 'PieceSender']));
   const isDeclared = (name) =>
     new RegExp(`(class|interface|type|function\\*?|const| readonly| ) ${name}\\b`).test(source);
   expect(names.filter((name) => !isDeclared(name))).toEqual([]);

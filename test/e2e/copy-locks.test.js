@@ -1,6 +1,7 @@
 import { expect, onTestFinished } from 'vitest';
-import { nextPiece, selectSql } from '../../src/capture/snapshot/pieces.ts';
+import { nextPiece } from '../../src/capture/snapshot/pieces.ts';
 import { PieceReader } from '../../src/capture/snapshot/reader.ts';
+import { selectsSql } from '../../src/capture/snapshot/statements.ts';
 import { loadTables } from '../../src/catalog/inventory.ts';
 import { describeServer } from '../../src/catalog/server.ts';
 import { ALL_TIME } from '../../src/catalog/time.ts';
@@ -35,16 +36,16 @@ async function oneChunk(edition, { pooled = false } = {}) {
   const reader = await PieceReader.open(side.attempt);
   onTestFinished(() => reader.close());
   const [chunk] = table.chunks;
-  return { database, side, server, piece, reader, chunk, chunkName: `${chunk.schema}.${chunk.name}` };
+  return { database, side, server, piece, reader, chunkName: `${chunk.schema}.${chunk.name}` };
 }
 
 testOn([...APACHE, ...FULL], 'a copy holds every lock that it needs before it sends a row', async (edition) => {
-  const { server, piece, reader, chunk } = await oneChunk(edition);
+  const { server, piece, reader } = await oneChunk(edition);
   await reader.lock(piece);
   expect(await reader.snapshot(piece, server)).not.toBeNull();
   const before = (await reader.client.query(USER_RELATIONS_LOCKED)).rows;
   const { rows } = await reader.client.query(
-    selectSql(piece, chunk, [{ name: 'ts' }, { name: 'dev' }, { name: 'val' }]),
+    selectsSql(piece, { columns: [{ name: 'ts' }, { name: 'dev' }, { name: 'val' }] })[0],
   );
   expect(rows).toHaveLength(FULL.includes(edition) ? 4 : 3);
   expect((await reader.client.query(USER_RELATIONS_LOCKED)).rows).toEqual(before);
@@ -63,12 +64,12 @@ testOn(APACHE, 'a copy gives up rather than wait for a table or an index', async
 });
 
 testOn(['new'], 'through a pooler, a copy locks before its snapshot and knows whom it blocks', async (edition) => {
-  const { database, side, server, piece, reader, chunk, chunkName } = await oneChunk(edition, { pooled: true });
+  const { database, side, server, piece, reader, chunkName } = await oneChunk(edition, { pooled: true });
   await reader.lock(piece);
   await database.query('UPDATE m SET val = 1');
   await reader.snapshot(piece, server);
   await database.query('UPDATE m SET val = 2');
-  const { rows } = await reader.client.query(selectSql(piece, chunk, [{ name: 'val' }]));
+  const { rows } = await reader.client.query(selectsSql(piece, { columns: [{ name: 'val' }] })[0]);
   expect(rows).toEqual([{ val: 1 }, { val: 1 }, { val: 1 }]);
 
   expect(await reader.isBlockingOthers(side)).toBe(false);

@@ -3,7 +3,7 @@ import type { CopyTask } from '../../state/schema.ts';
 import type { Arrival } from '../gaps/compare.ts';
 import type { Membership } from '../publications/membership.ts';
 import { planTable } from '../publications/plan.ts';
-import { newTask, rangeOf, rangesOf } from './ranges.ts';
+import { newTask, rangeOf, rangesOf, subtract } from './ranges.ts';
 
 /** Works out, without I/O, the copies of rows that entered a table which was already published. */
 
@@ -15,14 +15,16 @@ export function arrivalTask(
   queued: readonly CopyTask[],
 ): CopyTask | null {
   const { table } = arrival;
-  if (!table.hypertable && queued.some(({ ranges }) => ranges.some(({ resend }) => !resend))) return null;
+  const unsent = table.hypertable ? [] : queued.flatMap(({ ranges }) => ranges.filter(({ resend }) => !resend));
+  const uncovered = (resend: boolean) => unsent.reduce(subtract, rangesOf(table, resend));
+  if (!table.hypertable && uncovered(false).length === 0) return null;
   if (arrival.of === 'partition') {
     const { oid, xid, command, isNew } = arrival.partition;
     // The stream does not say which partition a row is in, so it leaves nothing to this copy.
-    const task = newTask(`attached-${oid}-${xid}`, table, 'late', rangesOf(table, true));
+    const task = newTask(`attached-${oid}-${xid}`, table, 'late', uncovered(true));
     return { ...task, attached: { oid, xid, command, isNew } };
   }
-  if (!table.hypertable) return newTask(`late-${table.root.oid}`, table, 'late', rangesOf(table, false));
+  if (!table.hypertable) return newTask(`late-${table.root.oid}`, table, 'late', uncovered(false));
   const late = new Set(planTable(table, membership, server).flatMap((step) => (step.late ? [step.chunk] : [])));
   if (arrival.of === 'chunk') {
     const { chunk } = arrival;

@@ -1,16 +1,12 @@
-import type { LiveTable } from '../../catalog/inventory.ts';
 import { changedSinceSplit } from '../../catalog/split.ts';
 import { fitsPartition, writersOf } from '../../catalog/storage.ts';
 import type { Queryable } from '../../postgres/sql.ts';
 import { precedes } from '../../postgres/visibility.ts';
 import type { Doubt } from '../gaps/registry.ts';
 import type { AttachedWrites } from './attached-writes.ts';
-import type { CopyPiece } from './pieces.ts';
+import { type CopyPiece, isKeyless } from './pieces.ts';
 
 /** Finds the cases in which a copy cannot bring each row exactly once. */
-
-/** Without a key, a consumer cannot tell a row that comes again from a second row with the same values. */
-const isKeyless = ({ root, primaryKey }: LiveTable) => root.identity !== 'key' && primaryKey !== 'usable';
 
 const doubtOf = ({ table, range }: CopyPiece, position: bigint, kind: string, problem: string): Doubt => ({
   table: table.root.oid,
@@ -32,6 +28,9 @@ export function interruptionDoubts(piece: CopyPiece, position: bigint): Doubt[] 
     ),
   ];
 }
+
+export const axisDoubt = (piece: CopyPiece, position: bigint): Doubt =>
+  doubtOf(piece, position, 'copy_interrupted', 'its key or columns changed during a copy, which then began again');
 
 /** Looks, in a copy's snapshot, for what its choice of rows by their transactions may get wrong. */
 export async function snapshotDoubts(

@@ -1,13 +1,15 @@
 import type { Chunk } from '../../catalog/cache.ts';
-import { instantOf } from '../../catalog/time.ts';
+import { ALL_TIME, covers, instantOf } from '../../catalog/time.ts';
 import type { Change, RowChange } from '../../change/change.ts';
 import type { Pending } from '../../change/output.ts';
 import { NO_ROW, type Tuple } from '../../change/tuple.ts';
-import type { Visibility } from '../../postgres/visibility.ts';
-import type { CopyRange } from '../../state/schema.ts';
+import { Visibility } from '../../postgres/visibility.ts';
+import type { CopyRange, CopyTask } from '../../state/schema.ts';
 import { Latch } from '../../waiting.ts';
 import { AttachedWrites } from './attached-writes.ts';
-import type { CopyQueue } from './queue.ts';
+import { placer } from './axis.ts';
+import type { CopyAttempt, CopyQueue } from './queue.ts';
+import { asResend } from './ranges.ts';
 
 /** Where a streamed row is. */
 export interface RowLocation {
@@ -28,6 +30,8 @@ export interface OpenCopy {
   visibility: Visibility;
   /** A position after the commit of every transaction that the snapshot sees. */
   position: bigint;
+  /** A restart reads its remaining rows anew, so no change to them may be sent before it is done, not even an insert. */
+  isOrdered: boolean;
   /** Opens when the stream has passed the position, or is waiting for this copy. */
   turn: Latch;
   /** Opens when its rows have been sent, or it has been given up. */
@@ -38,17 +42,32 @@ function contains(
   range: CopyRange,
   lateChunk: number | undefined,
   { chunk, timeIndex }: RowLocation,
+  { table, before, beforeIsKey }: RowChange,
   row: Tuple,
 ): boolean {
-  if (range.relation !== undefined) return range.relation === chunk?.oid;
+  if (range.relation !== undefined && range.relation !== chunk?.oid) return false;
   // A dropped chunk of the same span has an older id, or has left its own to the late one.
-  if (chunk && lateChunk !== undefined && !chunk.live && (chunk.id < lateChunk || !chunk.source.chunks.has(chunk)))
-    return false;
+  const isFormer =
+    chunk && lateChunk !== undefined && !chunk.live && (chunk.id < lateChunk || !chunk.source.chunks.has(chunk));
+  if (range.relation === undefined && isFormer) return false;
+  if (covers(range, ALL_TIME)) return true;
+  const { axis } = range;
+  if (axis) {
+    // A row without the axis cannot be placed. Its change is sent, and the next piece finds that the axis is gone.
+    const lacks = (name: string) => row.isNull(table.columns.findIndex((column) => column.name === name));
+    if (row === before && beforeIsKey && axis.columns.some(lacks)) return false;
+    const ordinal = placer(axis, table.columns)?.(row);
+    return ordinal !== undefined && range.start <= ordinal && ordinal < range.end;
+  }
   const time = chunk?.source.timeType ? row.at(timeIndex) : null;
   if (typeof time !== 'string') return true;
   const instant = instantOf(time);
   return range.start <= instant && instant < range.end;
 }
+
+/** Whether the old row or the new is in the range. */
+const touches = (range: CopyRange, lateChunk: number | undefined, location: RowLocation, change: RowChange) =>
+  [change.before, change.after].some((row) => row && contains(range, lateChunk, location, change, row));
 
 /**
  * Merges copies with the stream, by what each copy's snapshot sees. Positions alone cannot tell, because a transaction
@@ -57,7 +76,7 @@ function contains(
 export class SnapshotMerger {
   /** Every transaction that committed before this position has passed through here. */
   position: bigint;
-  readonly #queue: Pick<CopyQueue, 'of'>;
+  readonly #queue: Pick<CopyQueue, 'of' | 'forgetSkip'>;
   #copies: OpenCopy[] = [];
   #paused: { table: number; until: Latch } | null = null;
   #waiting: { lsn: bigint; latch: Latch }[] = [];
@@ -66,7 +85,7 @@ export class SnapshotMerger {
   #latestCommit = 0n;
   readonly #attachedWrites = new Map<number, AttachedWrites>();
 
-  constructor(queue: Pick<CopyQueue, 'of'>, position: bigint) {
+  constructor(queue: Pick<CopyQueue, 'of' | 'forgetSkip'>, position: bigint) {
     this.position = position;
     this.#queue = queue;
   }
@@ -117,8 +136,19 @@ export class SnapshotMerger {
     }
   }
 
-  open(parts: Omit<OpenCopy, 'turn' | 'done'>): OpenCopy {
-    const copy = { ...parts, turn: this.passing(parts.position), done: new Latch() };
+  open({ table, chunk, attached }: CopyTask, { range, snapshot, position, isOrdered, resyncs }: CopyAttempt): OpenCopy {
+    const copy = {
+      table,
+      chunk,
+      isAttached: attached !== undefined,
+      // After a resync the consumer holds nothing of the range, so the changes that the snapshot sees are left to it.
+      range: resyncs ? { ...range, resend: false } : range,
+      visibility: new Visibility(snapshot),
+      position,
+      isOrdered,
+      turn: this.passing(position),
+      done: new Latch(),
+    };
     this.#copies.push(copy);
     return copy;
   }
@@ -135,6 +165,7 @@ export class SnapshotMerger {
     const wait = this.#paused?.table === location.table ? this.#paused.until : this.#copyToWaitFor(change, location);
     if (wait) return wait.opened.then(() => this.pass(change, location, next));
     if (!location.chunk) this.#noteWrite(location.table, change);
+    this.#checkSkips(change, location);
     const { before, after } = change;
     const oldIsLeft = this.#isLeftToCopy(change, location, before ?? after ?? NO_ROW);
     const newIsLeft = before && after ? this.#isLeftToCopy(change, location, after) : oldIsLeft;
@@ -156,27 +187,41 @@ export class SnapshotMerger {
     this.#attachedWrites.get(table)?.add(change);
   }
 
-  #copyToWaitFor({ op, before, after, transaction }: RowChange, location: RowLocation): Latch | undefined {
-    if (op === 'insert') return undefined;
-    const copy = this.#copies.find(
-      ({ table, range, chunk, visibility, done }) =>
-        table === location.table &&
-        !done.isOpen &&
-        !visibility.sees(transaction?.xid ?? 0) &&
-        contains(range, chunk, location, before ?? after ?? NO_ROW),
-    );
+  #copyToWaitFor(change: RowChange, location: RowLocation): Latch | undefined {
+    const { op, before, after, transaction } = change;
+    const copy = this.#copies.find(({ table, range, chunk, visibility, isOrdered, done }) => {
+      if (table !== location.table || done.isOpen || visibility.sees(transaction?.xid ?? 0)) return false;
+      if (isOrdered) return touches(range, chunk, location, change);
+      return op !== 'insert' && contains(range, chunk, location, change, before ?? after ?? NO_ROW);
+    });
     copy?.turn.open();
     return copy?.done;
   }
 
-  #isLeftToCopy({ transaction }: RowChange, location: RowLocation, row: Tuple): boolean {
+  /** Rows can be skipped by their count only while the range is as it was when they were counted. */
+  #checkSkips(change: RowChange, location: RowLocation): void {
+    const isVoided = (range: CopyRange, chunk: number | undefined) =>
+      range.skip !== undefined &&
+      !new Visibility(range.skip.snapshot).sees(change.transaction?.xid ?? 0) &&
+      touches(range, chunk, location, change);
+    for (const { ranges, chunk } of this.#queue.of(location.table) ?? []) {
+      for (const range of ranges) if (isVoided(range, chunk)) this.#queue.forgetSkip(range.skip);
+    }
+    for (const copy of this.#copies) {
+      if (copy.table !== location.table || copy.done.isOpen || !isVoided(copy.range, copy.chunk)) continue;
+      this.#queue.forgetSkip(copy.range.skip);
+      copy.range = asResend([copy.range])[0] as CopyRange;
+    }
+  }
+
+  #isLeftToCopy(change: RowChange, location: RowLocation, row: Tuple): boolean {
     for (const { table, range, chunk, visibility } of this.#copies) {
-      const shows = table === location.table && !range.resend && visibility.sees(transaction?.xid ?? 0);
-      if (shows && contains(range, chunk, location, row)) return true;
+      const shows = table === location.table && !range.resend && visibility.sees(change.transaction?.xid ?? 0);
+      if (shows && contains(range, chunk, location, change, row)) return true;
     }
     const queued = this.#queue.of(location.table) ?? [];
     return queued.some(({ ranges, chunk }) =>
-      ranges.some((range) => !range.resend && contains(range, chunk, location, row)),
+      ranges.some((range) => !range.resend && contains(range, chunk, location, change, row)),
     );
   }
 }

@@ -1,29 +1,44 @@
 import type { LiveChunk, LiveTable, Relation } from '../../catalog/inventory.ts';
-import { covers, spanConditions } from '../../catalog/time.ts';
-import { type Column, displayName } from '../../change/table.ts';
-import { identifier, qualified } from '../../postgres/sql.ts';
+import { ALL_TIME } from '../../catalog/time.ts';
+import { displayName } from '../../change/table.ts';
 import type { CopyRange, CopyTask } from '../../state/schema.ts';
 import { chunksIn, hasTime, intersect } from './ranges.ts';
 
-/** Decides, without I/O, what to copy next and by which statements. */
+/** Decides, without I/O, what to copy next. */
 
-/** What one transaction copies: the rows in one chunk's span of time, or a plain table. */
+/** What one transaction copies: rows within one chunk's span of time, or of a plain table. */
 export interface CopyPiece {
   task: CopyTask;
   table: LiveTable;
   range: CopyRange;
   chunks: LiveChunk[];
-  /** The other tasks whose rows in this piece it sends too. */
-  alsoCovers: CopyTask[];
+  newestFirst: boolean;
+  /** It begins with a resync. A plain table has one for all its pieces. */
+  resyncs: boolean;
+  /** Its chunks or its table take several pieces, and this is not their last. */
+  isDivided: boolean;
+  isPart: boolean;
 }
+
+/** Without a key, a consumer cannot tell a row that comes again from a second row with the same values. */
+export const isKeyless = ({ root, primaryKey }: LiveTable): boolean =>
+  root.identity !== 'key' && primaryKey !== 'usable';
 
 const PRIORITY: Record<CopyTask['reason'], number> = { late: 0, snapshot: 1, repair: 2, request: 3 };
 
-export const byPriority = (tasks: readonly CopyTask[]): CopyTask[] =>
-  tasks.toSorted((a, b) => PRIORITY[a.reason] - PRIORITY[b.reason]);
+/** Newest first, every table gets its first piece before any gets its second. */
+export function byPriority(tasks: readonly CopyTask[], newestFirst: boolean): CopyTask[] {
+  const isBegun = ({ rowsDone, chunksDone }: CopyTask) => Number(newestFirst && rowsDone + chunksDone > 0);
+  return tasks.toSorted((a, b) => PRIORITY[a.reason] - PRIORITY[b.reason] || isBegun(a) - isBegun(b));
+}
 
-/** The next piece of a task; null while a wider copy of the same rows has to come first. */
-export function nextPiece(task: CopyTask, table: LiveTable, tableTasks: readonly CopyTask[]): CopyPiece | null {
+/** The next chunks or plain table of a task, not yet cut; null while a wider copy of the same rows has to come first. */
+export function nextPiece(
+  task: CopyTask,
+  table: LiveTable,
+  tableTasks: readonly CopyTask[],
+  prefersNewest: boolean,
+): CopyPiece | null {
   const others = tableTasks.filter((other) => other !== task);
   const mustWait = (range: CopyRange) =>
     others.some(({ ranges, reason, resync }) =>
@@ -35,22 +50,56 @@ export function nextPiece(task: CopyTask, table: LiveTable, tableTasks: readonly
           (range.resend || (range.relation !== undefined && other.relation === undefined)),
       ),
     );
-  // A repair goes from the oldest rows on, since its first piece can make all rows void.
-  const candidates = task.resync ? task.ranges.toSorted((a, b) => Number(a.start - b.start)).slice(0, 1) : task.ranges;
-  for (const whole of candidates) {
-    const all = chunksIn(table, whole);
-    const [first] = all;
-    const divides =
-      first && hasTime(table) && !task.resync?.isUndivided && all.some(({ span }) => span.start >= first.span.end);
-    const range = divides ? { ...whole, end: first.span.end } : whole;
+  const needsResync = ({ resend, interrupted }: CopyRange) => resend && (!interrupted || isKeyless(table));
+  const resyncs = task.resync !== undefined && (table.hypertable !== null || task.ranges.some(needsResync));
+  const newestFirst = prefersNewest && !task.resync;
+  for (const whole of candidates(task, table, resyncs, newestFirst)) {
+    const range =
+      hasTime(table) && !task.resync?.isUndivided && !whole.skip ? oneSpan(table, whole, newestFirst) : whole;
     if (mustWait(range)) continue;
-    // The first copy of a range also has the rows that a chunk has got since it was split off.
-    const isCovered = ({ ranges, newerThan }: CopyTask) =>
-      ranges.some((other) => (!other.resend || newerThan !== undefined) && intersect(range, other));
-    const alsoCovers = range.resend ? [] : others.filter(isCovered);
-    return { task, table, range, chunks: chunksIn(table, range), alsoCovers };
+    return {
+      task,
+      table,
+      range,
+      chunks: chunksIn(table, range),
+      newestFirst,
+      resyncs,
+      isDivided: false,
+      isPart: false,
+    };
   }
   return null;
+}
+
+function candidates(
+  { ranges, resync }: CopyTask,
+  table: LiveTable,
+  resyncs: boolean,
+  newestFirst: boolean,
+): CopyRange[] {
+  if (resyncs && !table.hypertable) return [{ ...ALL_TIME, resend: true }];
+  const oldest = ranges.toSorted((a, b) => Number(a.start - b.start));
+  // A repair goes from the oldest rows on, since its first piece can make all rows void.
+  if (resync) return oldest.slice(0, 1);
+  // A count of rows to skip is void once they change, so it is used at once.
+  return (newestFirst ? oldest.toReversed() : ranges).toSorted((a, b) => Number(!a.skip) - Number(!b.skip));
+}
+
+/** The part of a range that its oldest or newest chunk spans. */
+function oneSpan(table: LiveTable, range: CopyRange, newest: boolean): CopyRange {
+  const spans = chunksIn(table, range).map(({ span }) => span);
+  const edge = spans.at(newest ? -1 : 0);
+  if (!edge) return range;
+  if (newest) return spans.some(({ end }) => end <= edge.start) ? { ...range, start: edge.start } : range;
+  return spans.some(({ start }) => start >= edge.end) ? { ...range, end: edge.end } : range;
+}
+
+/** The table's other tasks whose rows in this piece it sends too. */
+export function othersCovered({ task, range }: CopyPiece, tableTasks: readonly CopyTask[]): CopyTask[] {
+  // The first copy of a range also has the rows that a chunk has got since it was split off.
+  const isCovered = ({ ranges, newerThan }: CopyTask) =>
+    ranges.some((other) => (!other.resend || newerThan !== undefined) && intersect(range, other));
+  return range.resend ? [] : tableTasks.filter((other) => other !== task && isCovered(other));
 }
 
 /** The relations that hold a piece's rows. */
@@ -66,36 +115,4 @@ const REASONS: Record<CopyTask['reason'], string> = {
 export function describePiece(piece: CopyPiece): string {
   const relations = relationsOf(piece).map(displayName).join(', ') || 'an empty range';
   return `Copying ${relations} of ${displayName(piece.table)}, because ${REASONS[piece.task.reason]}`;
-}
-
-/** ROW SHARE makes compression wait before it starts its work, and not at its end, where it could deadlock. */
-export function lockSql({ table, chunks }: CopyPiece): string {
-  const mode = table.owned ? 'ROW SHARE' : 'ACCESS SHARE';
-  const root = `LOCK TABLE ${table.partitions ? '' : 'ONLY '}${qualified(table.root)} IN ACCESS SHARE MODE`;
-  return [root, ...chunks.map((chunk) => `LOCK TABLE ONLY ${qualified(chunk)} IN ${mode} MODE`)].join('; ');
-}
-
-/** The stream has the rows that were written after the partition was attached. A negative age is from before a wraparound. */
-const attachedRowsSql = ({ oid, xid, command }: NonNullable<CopyTask['attached']>) =>
-  `tableoid = ${oid} AND (age(xmin) NOT BETWEEN 0 AND age('${xid}'::xid) OR xmin = '${xid}'::xid AND cmin::text::int8 < ${command})`;
-
-export function selectSql(
-  { table, task, range }: CopyPiece,
-  chunk: LiveChunk | null,
-  columns: readonly Column[],
-  filter: string | null = null,
-): string {
-  const list = columns.map(({ name }) => identifier(name)).join(', ');
-  if (!chunk) {
-    const conditions = [filter ?? 'true', ...(task.attached ? [attachedRowsSql(task.attached)] : [])];
-    return `SELECT ${list} FROM ${table.partitions ? '' : 'ONLY '}${qualified(table.root)} WHERE (${conditions.join(') AND (')})`;
-  }
-  const { timeType = null, dimensions = [] } = table.hypertable ?? {};
-  const conditions =
-    timeType && !covers(range, chunk.span) ? spanConditions(identifier(dimensions[0] ?? ''), timeType, range) : [];
-  // A split freezes the rows that it moves, or writes them as its own; a compressed row is older than the split.
-  const onlyNewer = task.newerThan !== undefined && task.chunk === chunk.id;
-  if (onlyNewer) conditions.push(`age(xmin) < age('${task.newerThan}'::xid)`);
-  const where = conditions.length > 0 ? ` WHERE ${conditions.join(' AND ')}` : '';
-  return `SELECT ${list} FROM ${onlyNewer ? 'ONLY ' : ''}${qualified(chunk)}${where}`;
 }

@@ -39,8 +39,13 @@ export const intersect = (a: CopyRange, b: CopyRange): boolean =>
 /** Whether copying `piece` sends all the rows that `range` has within the piece's span. */
 const reaches = (piece: CopyRange, range: CopyRange): boolean => (piece.relation ?? range.relation) === range.relation;
 
-export const subtract = (ranges: readonly CopyRange[], piece: CopyRange): CopyRange[] =>
-  ranges.flatMap((range) => (reaches(piece, range) ? without(range, piece) : [range]));
-
 export const asResend = (ranges: readonly CopyRange[]): CopyRange[] =>
-  ranges.map((range) => (range.resend ? range : { ...range, resend: true, interrupted: true }));
+  ranges.map(({ skip, ...range }) => (range.resend && !skip ? range : { ...range, resend: true, interrupted: true }));
+
+export const subtract = (ranges: readonly CopyRange[], piece: CopyRange): CopyRange[] =>
+  ranges.flatMap((range) => {
+    if (!reaches(piece, range) || !overlaps(range, piece)) return [range];
+    const left = without({ ...range, ...(piece.axis && { axis: piece.axis }) }, piece);
+    // Rows were counted from the start of the whole range.
+    return range.skip ? asResend(left) : left;
+  });

@@ -1,11 +1,12 @@
 import type pg from 'pg';
 import { loadChunks, loadPartitions } from '../../catalog/inventory.ts';
 import type { Server } from '../../catalog/server.ts';
+import { ALL_TIME } from '../../catalog/time.ts';
 import { type Attempt, type Connection, openConnection } from '../../postgres/connect.ts';
 import { one, type Queryable, qualified, RENAMED } from '../../postgres/sql.ts';
-import { Visibility } from '../../postgres/visibility.ts';
-import { type CopyPiece, lockSql, selectSql } from './pieces.ts';
+import type { CopyPiece } from './pieces.ts';
 import { chunksIn } from './ranges.ts';
+import { lockSql, sourcesSql } from './statements.ts';
 
 /** Rows come in the order in which they are stored, and the server spends one process on them. */
 const SETTINGS = { synchronize_seqscans: 'off', max_parallel_workers_per_gather: '0' };
@@ -32,7 +33,7 @@ interface SnapshotRow {
 
 /** Planning a SELECT locks the indexes and the compressed relation, whichever columns it reads, until the transaction ends. */
 const planSql = (piece: CopyPiece): string[] =>
-  (piece.table.hypertable ? piece.chunks : [null]).map((chunk) => `EXPLAIN ${selectSql(piece, chunk, [])}`);
+  sourcesSql({ ...piece, range: { ...ALL_TIME, resend: true } }).map((from) => `EXPLAIN SELECT ${from}`);
 
 const BLOCKING = 'SELECT FROM pg_locks WHERE NOT granted AND $1 = ANY (pg_blocking_pids(pid)) LIMIT 1';
 
@@ -60,8 +61,16 @@ export class PieceReader {
     await this.#connection.query(`BEGIN ISOLATION LEVEL REPEATABLE READ; ${NO_WAITING}; ${lockSql(piece)}`);
   }
 
+  /** Runs `look` in a transaction of its own that has the piece's locks. */
+  async inspect<T>(piece: CopyPiece, look: (db: Queryable) => Promise<T>): Promise<T> {
+    await this.lock(piece);
+    const found = await look(this.#connection);
+    await this.finish();
+    return found;
+  }
+
   /** Takes the snapshot and the remaining locks. Null if the piece no longer consists of the relations that were locked. */
-  async snapshot(piece: CopyPiece, server: Server): Promise<Visibility | null> {
+  async snapshot(piece: CopyPiece, server: Server): Promise<string | null> {
     const { table, range, chunks } = piece;
     const relations = [table.root, ...chunks];
     const values = [relations.map(({ oid }) => oid), relations.map(qualified)];
@@ -77,7 +86,7 @@ export class PieceReader {
     const key = (list: typeof chunks) => list.map(({ oid, span }) => `${oid} ${span.start} ${span.end}`).join();
     if (!same || key(chunksIn({ ...table, chunks: now }, range)) !== key(chunks)) return null;
     await this.#connection.query([...planSql(piece), BRIEF_WAITING].join('; '));
-    return new Visibility(snapshot);
+    return snapshot;
   }
 
   async finish(): Promise<void> {

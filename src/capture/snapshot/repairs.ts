@@ -21,6 +21,11 @@ export interface RepairFacts {
   hidesTime(table: LiveTable): boolean;
 }
 
+/** The kind of gap that `hypertail snapshot --cancel` leaves. Repairing it unasked would undo the command. */
+export const CANCELLED = 'snapshot_cancelled';
+
+const isDue = ({ requested, kind }: StoredGap, unasked: boolean) => requested || (unasked && kind !== CANCELLED);
+
 /** Null when there is nothing to change. Each table has one repair at a time, and later gaps wait for the next. */
 export function planRepairs({ tasks, gaps }: Work, facts: RepairFacts): Work | null {
   const { selected, selection, unasked } = facts;
@@ -36,7 +41,7 @@ export function planRepairs({ tasks, gaps }: Work, facts: RepairFacts): Work | n
         (table !== 0 || selection.has(resync.kind, resync.name))),
   );
   const busy = new Set(kept.flatMap(({ resync }) => (resync ? [nameKey(resync.name)] : [])));
-  const due = gaps.filter(({ name, requested }) => (requested || unasked) && !busy.has(nameKey(name)));
+  const due = gaps.filter((gap) => isDue(gap, unasked) && !busy.has(nameKey(gap.name)));
   // A name that the patterns leave out gets no event, so nothing is left to do for it.
   const moot = due.filter(({ name, tableKind }) => !byName.has(nameKey(name)) && !selection.has(tableKind, name));
   const byTable = new Map<string, StoredGap[]>();
@@ -86,7 +91,7 @@ export function owedBy({ tasks, gaps }: Work, unasked: boolean): OwedCopies {
   const lateChunks = copies.filter(({ reason }) => reason === 'late').length;
   const repaired = [
     ...tasks.flatMap(({ resync }) => resync?.name ?? []),
-    ...gaps.flatMap(({ name, requested }) => (requested || unasked ? [name] : [])),
+    ...gaps.flatMap((gap) => (isDue(gap, unasked) ? [gap.name] : [])),
   ];
   return { snapshots: copies.length - lateChunks, lateChunks, repairs: new Set(repaired.map(nameKey)).size };
 }

@@ -33,6 +33,9 @@ export const postgresql = section({
   snapshot: section({
     initial: choice('When existing rows are sent.', ['never', 'initial_only', 'always'], 'never'),
     repair: flag('Repair each gap as it is found. Consumers must then understand the `resync` event.', false),
+    order: choice('Which rows a snapshot sends first.', ['oldest_first', 'newest_first'], 'oldest_first'),
+    piecerows: integer('Rows that a copy reads in one transaction, roughly. A change to them waits for it.', 50_000, 1),
+    rowspersecond: integer('The most rows that snapshots and repairs send in a second, on average; 0 is no limit.', 0),
     batchsize: integer('Rows that a copy reads before live changes get a turn.', 1000, 1),
   }),
   transaction: section({

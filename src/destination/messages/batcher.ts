@@ -53,6 +53,8 @@ export class Batcher implements DestinationWriter {
   #cursor: string;
   #reached = 0n;
   #unordered = 0;
+  /** What follows each position: empty, or `~@` and the mark of the copies. */
+  #markSuffix = '';
 
   constructor(options: BatcherOptions) {
     this.#options = options;
@@ -73,14 +75,18 @@ export class Batcher implements DestinationWriter {
     return secondsSince(this.#writing?.oldestCommit ?? this.#filling.oldestCommit);
   }
 
-  emit(change: Change, inOrder = true): Pending {
+  emit(change: Change, inOrder = true, mark?: string): Pending {
     const preparing = this.#options.format.prepare(change, this.#options.signal);
-    if (!preparing) return this.#take(change, inOrder);
-    return this.#prepared(change, preparing).then(() => this.#take(change, inOrder));
+    if (!preparing) return this.#take(change, inOrder, mark);
+    return this.#prepared(change, preparing).then(() => this.#take(change, inOrder, mark));
   }
 
-  emitUnordered(change: Change): Pending {
-    return this.emit(change, false);
+  emitUnordered(change: Change, mark?: string): Pending {
+    return this.emit(change, false, mark);
+  }
+
+  markCopy(mark: string): void {
+    this.#markSuffix = `~@${mark}`;
   }
 
   reached(lsn: bigint): void {
@@ -103,7 +109,7 @@ export class Batcher implements DestinationWriter {
     });
   }
 
-  #take(change: Change, inOrder: boolean): Pending {
+  #take(change: Change, inOrder: boolean, mark: string | undefined): Pending {
     const batch = this.#filling;
     const { messages, json } = batch;
     const first = messages.length;
@@ -112,6 +118,8 @@ export class Batcher implements DestinationWriter {
     if (inOrder && this.#skipThrough !== '') this.#skip(messages, first);
     const count = messages.length - first;
     this.#options.counters.count(change, count);
+    const formerSuffix = this.#markSuffix;
+    if (mark !== undefined) this.markCopy(mark);
     if (count === 0) {
       json.rewind(jsonBytes);
       return undefined;
@@ -122,8 +130,9 @@ export class Batcher implements DestinationWriter {
       const message = messages[index] as Outgoing;
       batch.bytes += MESSAGE_OVERHEAD_BYTES + byteLength(message.key) + byteLength(message.value);
       if (inOrder) this.#cursor = message.id;
-      if (positioned)
-        message.position = this.#options.positionPrefix + (inOrder ? message.id : this.#unorderedPosition());
+      if (!positioned) continue;
+      const suffix = index === messages.length - 1 ? this.#markSuffix : formerSuffix;
+      message.position = this.#options.positionPrefix + (inOrder ? message.id : this.#unorderedPosition()) + suffix;
     }
     batch.cursor = this.#cursor;
     batch.oldestCommit ??= change.transaction?.commitTime ?? null;

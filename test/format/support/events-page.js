@@ -17,7 +17,8 @@ export const blocksOf = (page, language) =>
   [...page.matchAll(/^```(\w+)\n(.*?)^```/gms)].filter(([, name]) => name === language).map(([, , body]) => body);
 
 /** Clocks, positions, transaction ids and names that differ from run to run. Only their types are compared. */
-const VOLATILE = /(^|\.)(ts_[mun]s|id|hypertail-id|truncate\.before|runId|resync\.before|source\.(version|name|db|sequence|txId|lsn))$/;
+const VOLATILE =
+  /(^|\.)(ts_[mun]s|id|hypertail-id|truncate\.before|runId|resync\.before|source\.(version|name|db|sequence|txId|lsn))$/;
 
 /** The page leaves members out. */
 export const shows = (example, event) =>

@@ -1,0 +1,159 @@
+/** Chunks and plain tables that are copied in several pieces. */
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { expect, test } from 'vitest';
+import { scratchFolder } from '../rig/index.js';
+import { readEventFile } from '../sinks/support/readers.js';
+import { createTables, expectExactReplay, keepChanging, TABLES } from './support/piece-tables.js';
+import { createHypertable, day, grid } from './support/replay.js';
+import { FULL, stage, testOn } from './support/stage.js';
+
+const ROWS = 500;
+const configOf = (snapshot) => ({
+  postgresql: {
+    tables: { includes: ['public.*'] },
+    snapshot: { initial: 'initial_only', piecerows: 100, ...snapshot },
+  },
+});
+const tablesOn = (edition) =>
+  Object.fromEntries(Object.entries(TABLES).filter(([, table]) => !table.needsFullEdition || FULL.includes(edition)));
+const valuesOf = (s) => s.lines.map(({ value }) => value);
+
+/** How many rows each copy of a table has sent. */
+function pieceSizes(events, table) {
+  const sizes = new Map();
+  for (const { op, source } of events)
+    if (op === 'r' && source.table === table) sizes.set(source.lsn, (sizes.get(source.lsn) ?? 0) + 1);
+  return [...sizes.values()];
+}
+
+for (const [editions, order] of [
+  [['old', 'full-old'], 'oldest_first'],
+  [['new', 'full-new'], 'newest_first'],
+]) {
+  testOn(editions, `under writes each row comes once, in short pieces, ${order}`, async (edition) => {
+    const tables = tablesOn(edition);
+    const s = await stage(edition, { sql: createTables(tables, ROWS), config: configOf({ order }) });
+    const stopChanging = await keepChanging(s.database, tables, ROWS, 1);
+    await s.start();
+    await s.streamer.until(async () => (await s.status()).owed.snapshots === 0);
+    await stopChanging();
+    expect(await s.audited()).toEqual([]);
+    await expectExactReplay(s.database, tables, valuesOf(s));
+    for (const name of Object.keys(tables)) expect(Math.max(...pieceSizes(valuesOf(s), name)), name).toBeLessThan(150);
+  });
+}
+
+test('a plain table is repaired in pieces after one resync, under writes', async () => {
+  const tables = { serial: TABLES.serial, keyless_text: TABLES.keyless_text };
+  const s = await stage('new', { sql: createTables(tables, ROWS), config: configOf() });
+  await s.start();
+  await s.audited();
+  const stopChanging = await keepChanging(s.database, tables, ROWS, 2);
+  for (const name of Object.keys(tables)) await s.command(['repair', `public.${name}`]);
+  expect(await s.audited()).toEqual([]);
+  await stopChanging();
+  await s.sync();
+  const events = valuesOf(s);
+  await expectExactReplay(s.database, tables, events);
+  expect(events.filter(({ op }) => op === 'resync').map(({ resync }) => resync.range)).toEqual([null, null]);
+  expect(pieceSizes(events, 'serial').length).toBeGreaterThan(8);
+});
+
+/** Runs Hypertail into a file. With a limit it dies after that many messages, and otherwise it stops when it is done. */
+function fileRunner(s, delivery) {
+  const path = join(scratchFolder('events'), 'events.jsonl');
+  const events = () => readEventFile(path).map(({ value }) => JSON.parse(value));
+  async function run(limit = Infinity) {
+    const plugins = [fileURLToPath(new URL('support/dying-sink.js', import.meta.url))];
+    const sink = { type: 'dying', delivery, plugin: { options: [`path=${path}`, `limit=${limit}`] } };
+    const streamer = await s.launch({ plugins, sink });
+    if (limit < Infinity) return expect(await streamer.exited, streamer.stderr).toBe('SIGKILL');
+    await streamer.ready();
+    await streamer.until(async () => Object.values((await s.status()).owed).every((count) => count === 0));
+    await s.stop();
+  }
+  return { run, events };
+}
+
+testOn(['new', 'full-new'], 'under exactly-once no row comes twice, whenever the process dies', async (edition) => {
+  const tables = tablesOn(edition);
+  const s = await stage(edition, { sql: createTables(tables, ROWS), config: configOf() });
+  const { run, events } = fileRunner(s, 'exactly_once');
+  const stopChanging = await keepChanging(s.database, tables, ROWS, 3);
+  for (const limit of [1, 733, 850, 777, 913, 808]) await run(limit);
+  await stopChanging();
+  await run();
+  await expectExactReplay(s.database, tables, events());
+});
+
+const TIED = `${createHypertable('m', { key: false })} ALTER TABLE m REPLICA IDENTITY FULL; INSERT INTO m ${grid(0, 1, 30)};
+  INSERT INTO m SELECT ts + interval '1 hour', dev, val FROM m`;
+const textsOf = (rows) => rows.map(({ ts, dev }) => `${Date.parse(ts)} ${dev}`).sort();
+
+test.for([
+  ['are in the same order', 0, "ts > '2024-01-01 01:00Z'", []],
+  ['come again, with a gap, if one has changed', 15, "ts = '2024-01-01 01:00Z'", ['copy_interrupted']],
+])('after a crash among keyless rows of one time, those rows %s', async ([, repeats, changed, gaps]) => {
+  const s = await stage('new', { sql: TIED, config: configOf() });
+  const { run, events } = fileRunner(s, 'exactly_once');
+  await run(40);
+  await run(5);
+  await s.run(`UPDATE m SET val = 1 WHERE dev = 30 AND ${changed}`);
+  await run();
+  const copied = textsOf(events().flatMap(({ op, after }) => (op === 'r' ? [after] : [])));
+  expect([...new Set(copied)]).toEqual(textsOf(await s.database.rows('SELECT ts::text, dev FROM m')));
+  expect(copied).toHaveLength(120 + repeats);
+  expect(JSON.parse((await s.command(['status', '--json'])).stdout).gaps.map(({ kind }) => kind)).toEqual(gaps);
+});
+
+test('at least once and without state storage, a crash repeats one piece', async () => {
+  const s = await stage('new', { sql: createTables({ serial: TABLES.serial }, ROWS), config: configOf() });
+  const { run, events } = fileRunner(s, 'at_least_once');
+  await run(350);
+  await run();
+  expect(new Set(events().map(({ after }) => after.k)).size).toBe(ROWS);
+  expect(events()).toHaveLength(ROWS + 50);
+});
+
+test('a table that loses the column by which it is divided is sent again, with a gap', async () => {
+  const s = await stage('new', { sql: createTables({ keyless: TABLES.keyless }, ROWS), config: configOf() });
+  const { run, events } = fileRunner(s, 'exactly_once');
+  await run(150);
+  await s.run('ALTER TABLE keyless RENAME k TO renamed');
+  await run();
+  expect(events().filter(({ after }) => 'renamed' in after)).toHaveLength(ROWS);
+  expect((await s.command(['status'])).stdout).toContain('its key or columns changed during a copy');
+});
+
+test('newest first, the newest rows of every table come before the rest', async () => {
+  const sql = ['a', 'b'].map((name) => `${createHypertable(name)} INSERT INTO ${name} ${grid(0, 2, 1)};`).join('');
+  const s = await stage('new', { sql, config: configOf({ order: 'newest_first' }) });
+  await s.start();
+  await s.audited();
+  const days = (await s.next()).map((text) => /(\w) (\d)\//.exec(text).slice(1).join(''));
+  expect(days).toEqual(['a2', 'b2', 'a1', 'a0', 'b1', 'b0']);
+  expect(s.lines.at(-1).value.source.snapshot).toBe('last');
+});
+
+test('a slow snapshot can be cancelled, which leaves a gap that waits for a repair', async () => {
+  const sql = `${createHypertable('m')} INSERT INTO m ${grid(0, 0, 1)}; INSERT INTO m ${grid(1, 1, 200)}; INSERT INTO m ${grid(2, 2, 1)}`;
+  const s = await stage('new', { sql, config: configOf({ rowspersecond: 2, repair: true }) });
+  await s.start();
+  // The rows of one time are one piece, so 100 s must now pass before the next.
+  await s.streamer.until(() => s.lines.length === 201);
+  await s.run(`UPDATE m SET val = 1 WHERE ts = ${day(2)}`);
+  await s.sync();
+  expect((await s.command(['snapshot', '--cancel'])).stdout).toContain('Cancelled the snapshot of public.m');
+  expect(await s.audited()).toEqual([expect.stringMatching(/^snapshot_cancelled public.m [012]\.\.3$/)]);
+  expect(await s.next()).toHaveLength(201);
+  expect(await s.eventsOf(`UPDATE m SET val = 2 WHERE ts = ${day(2)}`)).toEqual(['u public.m 2/1=2']);
+  expect((await s.command(['snapshot', 'public.m', '--cancel'])).stdout).toContain(
+    'No snapshot of public.m is under way',
+  );
+  await s.stop();
+  await s.command(['repair']);
+  await s.start({ postgresql: { snapshot: { rowspersecond: 0 } } });
+  expect(await s.audited()).toEqual([]);
+  await s.expectReplay('m', { repeats: true });
+});
