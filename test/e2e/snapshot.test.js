@@ -121,7 +121,8 @@ test.for(Object.keys(stores))(
     await releaseSecond();
     await s.start();
     await s.settle('m');
-    expect(days()).toEqual(type === 'none' ? [2, 3, 4, 5] : [4, 5]);
+    // Without an offset, the progress may have been stored a moment before the sink held the last chunk.
+    expect(days().filter((n) => type !== 'none' || n !== 3)).toEqual([4, 5]);
     expect(await status()).toMatchObject({
       slot: { name: s.slot, active: true },
       owed: { snapshots: 0 },

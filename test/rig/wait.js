@@ -18,6 +18,7 @@ export async function waitFor(condition, { timeoutMs = 60_000, intervalMs = 25, 
     if (Date.now() > deadline) {
       throw new Error(`Waited ${timeoutMs} ms for ${what}${cause ? `: ${cause.message}` : ''}`, { cause });
     }
-    await sleep(intervalMs);
+    // Asking costs CPU that the awaited work needs, so a long wait asks less often.
+    await sleep(Math.max(intervalMs, Math.min(200, (timeoutMs - (deadline - Date.now())) / 10)));
   }
 }

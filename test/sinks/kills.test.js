@@ -41,6 +41,30 @@ describe.each(['kafka', 'nats', 'redis', 'plugin'])('exactly-once to %s', (type)
   });
 });
 
+test.each(['kafka', 'nats', 'redis'])(
+  'a snapshot to %s sends each row once, after a SIGKILL inside a piece',
+  async (type) => {
+    const ROWS = 3000;
+    const rows = insertRows(1, ROWS, "'row ' || n || '.'");
+    const { database, config, read, count } = await setUp(type, { ...BARE_EVENTS, delivery: 'exactly_once' }, rows);
+    const { hostname, port } = new URL(database.url);
+    const source = await tap(hostname, Number(port));
+    source.holdAt('row 2000.');
+    const snapshot = { initial: 'always' };
+    const connection = withUrl(database.url, { port: source.port });
+    const killed = await hypertail(merge(config, { postgresql: { connection, snapshot } }));
+    await killed.until(async () => (await count()) > 500);
+    await killed.kill();
+    expect((await read()).length).toBeLessThan(2000);
+
+    const streamer = await hypertail(merge(config, { postgresql: { snapshot } }));
+    await streamer.until(() => streamer.stderr.includes('Finished the snapshot'));
+    expect(await streamer.stop()).toBe(0);
+    const numbers = numbersOf(await read());
+    expect([numbers.length, numbers.findIndex((n, at) => n !== at + 1)]).toEqual([ROWS, -1]);
+  },
+);
+
 test('with four writers, new chunks every second and ten SIGKILLs, a replay of each sink equals the tables', async () => {
   const KILLS = 10;
   const database = await testDatabase('new');

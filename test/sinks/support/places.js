@@ -82,12 +82,12 @@ export const PLACES = {
 };
 
 /** The hypertable `m`, a place of the type, and the `config` that joins them. `extra` goes into its `sink`. */
-export async function setUp(type, extra) {
+export async function setUp(type, extra, existingRows = '') {
   const prefix = uniqueName();
   const [topic, deadTopic] = TABLES.map((table) => `${prefix}.${table}`);
   const [database, place] = await Promise.all([testDatabase('new'), PLACES[type]?.(prefix, [topic, deadTopic])]);
   await database.query(`CREATE TABLE m (ts timestamptz, n int, note text, PRIMARY KEY (ts, n));
-    SELECT create_hypertable('m', by_range('ts', interval '1 day'))`);
+    SELECT create_hypertable('m', by_range('ts', interval '1 day')); ${existingRows}`);
   const { plugins = [], ...sink } = merge(place?.sink, extra);
   const config = {
     postgresql: { connection: database.url, replicationslot: { name: prefix } },
