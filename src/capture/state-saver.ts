@@ -50,6 +50,8 @@ export class StateSaver {
   async saveCopying(exactly: boolean): Promise<void> {
     await this.#serial.run(async () => {
       if (!exactly && !this.#isMarkedCopying) await this.#options.store.updateStream(() => ({ copying: true }));
+      // The latest revision may be in the offset alone.
+      if (exactly && this.#isMarkedCopying) this.#queueRevision = -1;
       this.#isMarkedCopying = !exactly;
     });
     await this.save();

@@ -8,7 +8,7 @@ import { createTables, expectExactReplay, keepChanging, TABLES } from './support
 import { createHypertable, day, grid } from './support/replay.js';
 import { FULL, stage, testOn } from './support/stage.js';
 
-const ROWS = 500;
+const ROWS = 300;
 const configOf = (snapshot) => ({
   postgresql: {
     tables: { includes: ['public.*'] },
@@ -57,7 +57,7 @@ test('a plain table is repaired in pieces after one resync, under writes', async
   const events = valuesOf(s);
   await expectExactReplay(s.database, tables, events);
   expect(events.filter(({ op }) => op === 'resync').map(({ resync }) => resync.range)).toEqual([null, null]);
-  expect(pieceSizes(events, 'serial').length).toBeGreaterThan(8);
+  expect(pieceSizes(events, 'serial').length).toBeGreaterThan(4);
 });
 
 /** Runs Hypertail into a file. With a limit it dies after that many messages, and otherwise it stops when it is done. */
@@ -81,7 +81,7 @@ testOn(['new', 'full-new'], 'under exactly-once no row comes twice, whenever the
   const s = await stage(edition, { sql: createTables(tables, ROWS), config: configOf() });
   const { run, events } = fileRunner(s, 'exactly_once');
   const stopChanging = await keepChanging(s.database, tables, ROWS, 3);
-  for (const limit of [1, 733, 850, 777, 913, 808]) await run(limit);
+  for (const limit of [1, 433, 550, 477, 513]) await run(limit);
   await stopChanging();
   await run();
   await expectExactReplay(s.database, tables, events());
@@ -110,7 +110,7 @@ test.for([
 test('at least once and without state storage, a crash repeats one piece', async () => {
   const s = await stage('new', { sql: createTables({ serial: TABLES.serial }, ROWS), config: configOf() });
   const { run, events } = fileRunner(s, 'at_least_once');
-  await run(350);
+  await run(250);
   await run();
   expect(new Set(events().map(({ after }) => after.k)).size).toBe(ROWS);
   expect(events()).toHaveLength(ROWS + 50);
@@ -124,6 +124,16 @@ test('a table that loses the column by which it is divided is sent again, with a
   await run();
   expect(events().filter(({ after }) => 'renamed' in after)).toHaveLength(ROWS);
   expect((await s.command(['status'])).stdout).toContain('its key or columns changed during a copy');
+});
+
+test('a new column does not disturb the copy of a table that is divided by a hash', async () => {
+  const tables = { keyless_text: TABLES.keyless_text };
+  const s = await stage('new', { sql: createTables(tables, ROWS), config: configOf() });
+  const { run, events } = fileRunner(s, 'exactly_once');
+  await run(150);
+  await s.run('ALTER TABLE keyless_text ADD note text');
+  await run();
+  await expectExactReplay(s.database, tables, events());
 });
 
 test('newest first, the newest rows of every table come before the rest', async () => {

@@ -26,21 +26,31 @@ export function axisOf({ hypertable }: LiveTable, range: CopyRange): Axis | unde
 const timeTypeOf = ({ type }: Column): TimeType | undefined =>
   type.schema === 'pg_catalog' ? TIME_TYPES.find((name) => name === type.name) : undefined;
 
-/** The axes that a plain table can have, the hash last. They use only columns that the stream has of an old row. */
-export function axesOf({ root, partitions }: LiveTable, { columns, primaryKey, identityIndex }: Shape): Axis[] {
-  const key = identityIndex.length > 0 ? identityIndex : primaryKey;
-  const ofKey = columns.filter(({ name }) => key.includes(name));
-  // Each partition has a replica identity of its own.
-  const usable = root.identity === 'key' || (partitions && key.length > 0) ? ofKey : columns;
+const keyColumns = ({ columns, primaryKey, identityIndex }: Shape) =>
+  columns.filter(({ name }) => (identityIndex.length > 0 ? identityIndex : primaryKey).includes(name));
+
+/** An axis can use only columns that the stream has of an old row. Each partition has a replica identity of its own. */
+function usableColumns({ root, partitions }: LiveTable, shape: Shape): readonly Column[] {
+  const key = keyColumns(shape);
+  return root.identity === 'key' || (partitions && key.length > 0) ? key : shape.columns;
+}
+
+/** The axes that a plain table can have, the hash last. */
+export function axesOf(table: LiveTable, shape: Shape): Axis[] {
+  const [key, usable] = [keyColumns(shape), usableColumns(table, shape)];
   const typed = usable.flatMap((column): Axis[] => {
     const type = timeTypeOf(column);
     return type ? [{ columns: [column.name], type, nullable: column.nullable }] : [];
   });
-  const hashed = (ofKey.length > 0 ? ofKey : usable).slice(0, HASHED_COLUMNS).map(({ name }) => name);
+  const hashed = (key.length > 0 ? key : usable).slice(0, HASHED_COLUMNS).map(({ name }) => name);
   return hashed.length > 0 ? [...typed, { columns: hashed, type: 'hash', nullable: false }] : [];
 }
 
-export const sameAxis = (a: Axis, b: Axis): boolean => JSON.stringify(a) === JSON.stringify(b);
+/** Whether an axis still places every row of a table that may have been altered. */
+export function stillFits({ columns, type, nullable }: Axis, table: LiveTable, shape: Shape): boolean {
+  const fits = (column: Column) => type === 'hash' || (timeTypeOf(column) === type && (nullable || !column.nullable));
+  return columns.every((name) => usableColumns(table, shape).some((column) => column.name === name && fits(column)));
+}
 
 /** Unlike a cast, `concat` prints a value as the stream does. */
 export function axisSql({ columns, type }: Axis): string {

@@ -7,7 +7,7 @@ import { type Queryable, rows } from '../../postgres/sql.ts';
 import type { Axis, CopyRange, CopyTask } from '../../state/schema.ts';
 import type { CatalogPoller } from '../publications/poller.ts';
 import { copyRestriction } from '../publications/restrictions.ts';
-import { axesOf, axisOf, axisOrder, axisSql, ordinalOfText, sameAxis } from './axis.ts';
+import { axesOf, axisOf, axisOrder, axisSql, ordinalOfText, stillFits } from './axis.ts';
 import { type CopyPiece, relationsOf } from './pieces.ts';
 import type { CopyQueue } from './queue.ts';
 import { chunksIn } from './ranges.ts';
@@ -107,8 +107,9 @@ export class PieceCutter {
     const [given] = ranges.flatMap((one) => axisOf(table, one) ?? []);
     if (table.hypertable) return given ? [given] : [];
     const { hiddenColumns } = await copyRestriction(db, server, poller.view.membership.configured.name, table);
-    const all = axesOf(table, (await shapes.current(db, poller.cache.sourceFor(table), hiddenColumns)).parts);
-    if (given) return all.filter((axis) => sameAxis(axis, given));
+    const { parts } = await shapes.current(db, poller.cache.sourceFor(table), hiddenColumns);
+    if (given) return stillFits(given, table, parts) ? [given] : [];
+    const all = axesOf(table, parts);
     // The ends of ranges are stored where every role can read them.
     const typed = all.filter(({ type, columns }) => type !== 'hash' && !hidesColumn(config, table, columns[0] ?? ''));
     const ranked = typed.toSorted((a, b) => Number(isIndexed(b)) - Number(isIndexed(a)));

@@ -16,7 +16,7 @@ import type { TableAudit } from '../gaps/audit.ts';
 import type { GapRegistry } from '../gaps/registry.ts';
 import type { CatalogPoller } from '../publications/poller.ts';
 import { copyRestriction } from '../publications/restrictions.ts';
-import { axesOf, axisOf, placer, sameAxis } from './axis.ts';
+import { axisOf, placer, stillFits } from './axis.ts';
 import { axisDoubt, interruptionDoubts, snapshotDoubts } from './doubts.ts';
 import { MarkCounter } from './marks.ts';
 import type { OpenCopy, SnapshotMerger } from './merger.ts';
@@ -179,7 +179,7 @@ export class PieceCopier {
     const source = poller.cache.sourceFor(piece.table);
     const table = (await shapes.current(reader.client, source, hiddenColumns)).named(source, piece.table);
     const { axis } = piece.range;
-    if (!axis || axesOf(piece.table, table).some((usable) => sameAxis(usable, axis))) return table;
+    if (!axis || stillFits(axis, piece.table, table)) return table;
     if (queue.startOver(piece.task.table)) gaps.record(axisDoubt(piece, merger.position));
     throw new CopyCancelled('the columns by which it was divided have changed');
   }
