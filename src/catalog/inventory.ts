@@ -91,7 +91,8 @@ export const identitySql = (c: string): string => `CASE
       ${c}.relreplident WHEN 'd' THEN indisprimary WHEN 'i' THEN indisreplident END AND ${KEY_IS_STREAMED_SQL}) THEN 'key'
     ELSE 'none' END`;
 
-const PARTITIONS_SQL = `
+/** The oids of the table `c` and of all below it. */
+export const PARTITIONS_SQL = `
   WITH RECURSIVE tree (oid) AS (SELECT c.oid UNION ALL SELECT inhrelid FROM pg_inherits, tree WHERE inhparent = tree.oid)
   SELECT oid FROM tree`;
 

@@ -1,4 +1,5 @@
 import { one, type Queryable, rows } from '../postgres/sql.ts';
+import { PARTITIONS_SQL } from './inventory.ts';
 
 /** Reads what can change a table's rows without any row change in the WAL: its files, columns and partitions. */
 
@@ -33,10 +34,16 @@ export interface TableStorage {
 /** The rows of system columns are never updated, so theirs is the transaction that created a relation. */
 const createdBySql = (oid: string): string => `(SELECT xmin FROM pg_attribute WHERE attrelid = ${oid} AND attnum = -1)`;
 
+const hasMissingSql = (a: string) => `${a}.atthasmissing AND ${a}.attmissingval::text <> '{NULL}'`;
+
+/** A partitioned table has no rows, so only its partitions keep the value that a new column has in the older ones. */
+const FILLED = `${hasMissingSql('a')} OR c.relkind = 'p' AND EXISTS (
+  SELECT FROM pg_attribute p WHERE p.attrelid IN (${PARTITIONS_SQL}) AND p.attname = a.attname AND ${hasMissingSql('p')})`;
+
 const STORAGE = `
   SELECT c.oid, c.relfilenode AS file,
     (SELECT coalesce(json_agg(json_build_object('number', attnum, 'name', attname, 'type', atttypid::int8,
-        'changedBy', a.xmin::text::int8, 'filled', atthasmissing AND attmissingval::text <> '{NULL}',
+        'changedBy', a.xmin::text::int8, 'filled', ${FILLED},
         'labels', (SELECT json_agg(e.oid || ' ' || enumlabel ORDER BY e.oid) FROM pg_type t, pg_enum e
           WHERE t.oid = atttypid AND enumtypid IN (t.oid, t.typelem, t.typbasetype))) ORDER BY attnum), '[]')
       FROM pg_attribute a WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped) AS columns,

@@ -91,7 +91,8 @@ testOn(['full-new'], 'a DELETE of whole batches gives a delete for each row', as
   expect(events.sort()).toEqual(['d public.m 0/1', 'd public.m 1.5/1', 'd public.m 1/1', 'u public.m 1/2=1']);
   const deleted = s.lines.find(({ value }) => value.op === 'd').value.before;
   expect(deleted).toMatchObject({ dev: 1, val: 0, empty: null, list: [1, null], late: 7 });
-  expect(await s.gaps()).toEqual([]);
+  // The new column's default is the only gap.
+  expect(await s.audited()).toEqual(['column_rewritten public.m all']);
 });
 
 testOn(['full-old'], 'where batches cannot be expanded, it says so, and the setting fixes it', async (edition) => {

@@ -199,6 +199,13 @@ export const TABLE_CASES = [
     gaps: ['column_rewritten public.converted all', 'column_rewritten public.recomputed all'],
   },
   {
+    title: 'a column with a default is added to a partitioned table',
+    before: partitioned('defaulted'),
+    statements: ['ALTER TABLE defaulted ADD note int DEFAULT 7'],
+    tables: ['defaulted'],
+    gaps: ['column_rewritten public.defaulted all'],
+  },
+  {
     title: 'a label of a new column is renamed',
     before: `${plain('labelled')} CREATE TYPE label AS ENUM ('old');`,
     statements: [

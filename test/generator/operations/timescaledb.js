@@ -37,7 +37,10 @@ const directInsert = (c) =>
 const findNeighbours = ({ table, n, dev }) =>
   find(`SELECT a.tableoid::regclass AS chunk, b.tableoid::regclass AS next FROM ${table} a JOIN ${table} b
     ON a.dev = b.dev AND b.ts > a.ts AND a.tableoid <> b.tableoid ORDER BY a.ts < ${day(n)}, a.ts::date, b.ts::date, a.dev <> ${dev} LIMIT 1`);
-const onNeighbours = (statement) => (c) => [findNeighbours(c), statement];
+/** TimescaleDB garbles values when it merges chunks of which only one has had a column that was dropped. */
+const findAlike = find(`SELECT a.relnatts AS width FROM pg_class a, pg_class b
+  WHERE a.oid = :'chunk'::regclass AND b.oid = :'next'::regclass AND a.relnatts = b.relnatts`);
+const onNeighbours = (statement) => (c) => [findNeighbours(c), findAlike, statement];
 
 export const findIndex = ({ table }) =>
   find(
