@@ -70,7 +70,11 @@ export interface BatchReading extends ChunkState {
   /** The rows in batches, by the transaction that wrote them. */
   groups: [xid: number, rows: number][];
   loose: LooseRows | null;
+  /** It has at least so many uncompressed rows. This is read only with `loose`. */
+  looseCount?: number | null;
 }
+
+const MOST_LOOSE = 100_000;
 
 /** Null when the chunk is gone or has another relation for its batches by now. It reads no compressed value. */
 export async function readBatches(db: Queryable, chunk: LiveChunk, withLoose: boolean): Promise<BatchReading | null> {
@@ -81,7 +85,8 @@ export async function readBatches(db: Queryable, chunk: LiveChunk, withLoose: bo
     db,
     `SELECT pg_current_snapshot()::text AS snapshot, ${STATE_COLUMNS},
       (SELECT xmin::text::float8 FROM pg_attribute WHERE attrelid = $2 AND attnum = -1) AS "madeBy",
-      ${storage ? `(${groups})` : "'[]'::json"} AS groups, ${withLoose ? looseRowsSql(chunk) : 'NULL'} AS loose
+      ${storage ? `(${groups})` : "'[]'::json"} AS groups, ${withLoose ? looseRowsSql(chunk) : 'NULL'} AS loose,
+      ${withLoose ? `(SELECT count(*)::float8 FROM (SELECT FROM ONLY ${qualified(chunk)} LIMIT ${MOST_LOOSE}) rows)` : 'NULL'} AS "looseCount"
     FROM ${STATE_TABLES} WHERE k.id = $1 AND ${storage ? `to_regclass(${literal(storage)}) = $2` : 'k.status & 1 = 0'}`,
     [chunk.id, chunk.compressed?.oid ?? 0],
   );

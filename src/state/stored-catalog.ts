@@ -34,6 +34,8 @@ const polledEvent = z.object({
   op: z.enum(['compression', 'decompression', 'chunk_dropped']),
   /** Rows of another chunk in its span may have been sent, so that no event can say which rows are gone. */
   isShared: z.boolean().optional(),
+  /** A TRUNCATE removed the chunk, and has an event of its own. */
+  isVoid: z.boolean().optional(),
   source: z.int(),
   id: z.int(),
   chunk: storedName,

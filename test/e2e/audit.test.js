@@ -97,6 +97,23 @@ test('a dropped chunk has its range after the time column has been renamed', asy
   expect(s.lines.at(-1).value.chunk.range.column).toBe('at');
 });
 
+test('as owner, a chunk that outlasts a TRUNCATE by CASCADE gives an event when it is dropped', async () => {
+  const sql = `${createHypertable('m')} INSERT INTO m ${grid(0, 0, 1)};
+    CREATE TABLE devices (dev int PRIMARY KEY); INSERT INTO devices VALUES (1); ALTER TABLE m ADD FOREIGN KEY (dev) REFERENCES devices`;
+  const s = await stage('old', { sql, level: 'converging' });
+  await s.start();
+  await s.stop();
+  await s.run(
+    'TRUNCATE devices CASCADE',
+    'INSERT INTO devices VALUES (1)',
+    `INSERT INTO m ${grid(0, 0, 1, 5)}`,
+    `SELECT drop_chunks('m', ${day(1)})`,
+  );
+  await s.start();
+  expect(await s.audited()).toEqual([]);
+  expect(await s.next()).toEqual(['t public.m', 'c public.m 0/1=5', 'chunk_dropped public.m 0..1']);
+});
+
 test('after setup, a session can create a hypertable with CREATE TABLE and then write to it', async () => {
   const s = await stage('new', {
     sql: `${createHypertable('k', { key: false })} ALTER TABLE k REPLICA IDENTITY FULL`,

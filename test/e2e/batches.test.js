@@ -244,3 +244,21 @@ testOn(
     expect(rowEvents(await s.next())).toEqual(['c public.m 0/1=2']);
   },
 );
+
+testOn(FULL, 'as owner, late rows do not hide sorted rows of direct compress', async (edition) => {
+  const server = await postgres(edition);
+  if (minorOf(server) < 25) return;
+  const sql = `${createHypertable('m', { key: false })} ${compressible('m')} INSERT INTO m ${grid(0, 1, 2)}`;
+  const s = await stage(edition, { sql, level: 'converging', server });
+  const late = (count) => `INSERT INTO m ${grid(0, 0, count, 1)}`;
+  await s.start();
+  await s.stop();
+  for (const statement of [
+    ...[`INSERT INTO m ${grid(1, 1, 1)}`, 'SELECT compress_chunk(@0)', late(2), 'SELECT compress_chunk(@0)', late(30)],
+    'SET timescaledb.enable_direct_compress_insert = on; SET timescaledb.enable_direct_compress_insert_client_sorted = on',
+    late(12),
+  ])
+    await s.run(await withChunkNames(s.database, statement));
+  await s.start();
+  expect(await s.audited()).toEqual(['missed_batch_insert public.m 0..1']);
+});

@@ -42,7 +42,9 @@ const RULES = {
         (table.late || done.some(({ name, changes }) => changes || /drop|retention|compress|chunk/.test(name))))),
   // A partition's new file is put down to a TRUNCATE of its table only if nothing has altered the partition since.
   partition_truncated: ({ done }) =>
-    after(done, ({ name }) => name.startsWith('truncate')).some(({ group }) => group !== 'writes'),
+    after(done, ({ name }) => name.startsWith('truncate')).some(({ group }) => group !== 'writes') ||
+    // To a rewrite, only if a row has outlasted it.
+    (done.some(({ group }) => group === 'storage') && done.some(({ changes }) => changes)),
   // Before 2.28 a chunk that shares its time slice has none in the stream, so one that is dropped unseen has no range.
   chunk_removed: ({ table, done, server }, { range }) =>
     !range && !server.namesSlices && (table.kind === 'space' || done.some(({ name }) => name === 'add_dimension')),

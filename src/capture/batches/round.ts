@@ -54,6 +54,8 @@ function caseOf({ server, poller, counts }: RoundOptions, audit: Audit): Case | 
   const count = known ?? newCount(chunk);
   const { firstXid, emptyPair } = counts;
   const inserted = counts.insertedInto(chunk, reading.recordedBy);
+  // Rows that are still uncompressed have not been taken in, unless they came out of the batches.
+  const stillLoose = count.reduced ? 0 : Math.min(reading.looseCount ?? 0, inserted.rows);
   const deletesAreOn = server.settings.enable_compressed_direct_batch_delete === 'on';
   const mayBeEmptied = !known && emptyPair && hasKey(table) && deletesBatches(server) && writesMarkers(server);
   const evidence: Evidence = {
@@ -62,7 +64,8 @@ function caseOf({ server, poller, counts }: RoundOptions, audit: Audit): Case | 
     keyed: hasKey(table),
     mayHaveUnsent: mayHaveUnsent(server, poller.view.membership, audit, known),
     mayHaveDeletes: deletesBatches(server) && (marksBatchDeletes(server) ? emptyPair !== null : deletesAreOn),
-    mostInserted: firstXid === null || precedes(reading.recordedBy ?? 0, firstXid) ? Infinity : inserted.rows,
+    mostInserted:
+      firstXid === null || precedes(reading.recordedBy ?? 0, firstXid) ? Infinity : inserted.rows - stillLoose,
     mayHaveBeenEmptied:
       Boolean(mayBeEmptied && changedSincePair(live, emptyPair.xid)) &&
       (!live.compressed || reading.recorded <= inserted.sincePair),

@@ -131,8 +131,8 @@ function* changes(
       ),
     };
   // A hypertable's root has no rows, so it is no loss that it was fully published later than its chunks.
-  const gainedIdentity = listings.of(table.root, 'inserts')?.oid === then.listing && !now.chunks.hadInsertsOnly;
-  if (then.listing !== now.listing && !(then.kind !== 'table' && (then.listing === 0 || gainedIdentity)))
+  const gainedIdentity = () => listings.of(table.root, 'inserts')?.oid === then.listing && !now.chunks.hadInsertsOnly;
+  if (then.listing !== now.listing && !(then.kind !== 'table' && (then.listing === 0 || gainedIdentity())))
     yield { is: 'doubt', doubt: doubt('publication_interrupted', `it ${UNPUBLISHED}`) };
   for (const chunk of table.chunks) {
     if (wasInterrupted(chunk, then.chunks, now.chunks, listings))

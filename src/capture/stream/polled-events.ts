@@ -33,7 +33,7 @@ export class PolledEvents {
         [other, table && splitParent(table, other)].some((chunk) => chunk && view.membership.placeOf(chunk));
       return table?.chunks.some((other) => span && overlaps(other.span, span) && holdsSentRows(other));
     };
-    const dropped = removed.filter((chunk) => chunk.span && !this.#truncated.has(chunk) && !wasMerged(chunk));
+    const dropped = removed.filter((chunk) => chunk.span && !wasMerged(chunk));
     const flipped = statusChanged.filter(({ chunk, before }) => (chunk.status ^ before) & CHUNK_STATUS.compressed);
     const latest = this.all.at(-1)?.at ?? 0n;
     const observe = (op: PolledEvent['op'], { source, id, name, span }: Chunk): PolledEvent => ({
@@ -45,7 +45,11 @@ export class PolledEvents {
       span,
     });
     const added = [
-      ...dropped.map((chunk) => ({ ...observe('chunk_dropped', chunk), ...(isShared(chunk) && { isShared: true }) })),
+      ...dropped.map((chunk) => ({
+        ...observe('chunk_dropped', chunk),
+        ...(isShared(chunk) && { isShared: true }),
+        ...(this.#truncated.has(chunk) && { isVoid: true }),
+      })),
       ...flipped.map(({ chunk }) => observe(chunk.status === 0 ? 'decompression' : 'compression', chunk)),
     ].filter(({ op }) => wanted(op));
     if (added.length === 0) return false;
@@ -57,8 +61,19 @@ export class PolledEvents {
   /** A TRUNCATE removes chunks too, and has an event of its own. */
   truncated(chunks: readonly Chunk[]): void {
     for (const chunk of chunks) this.#truncated.add(chunk);
+    this.#setVoid(chunks, true);
+  }
+
+  /** Takes a change to a chunk. One that a TRUNCATE has reached by CASCADE stays, and can be filled and dropped later. */
+  written(chunk: Chunk): void {
+    if (this.#truncated.delete(chunk)) this.#setVoid([chunk], undefined);
+  }
+
+  #setVoid(chunks: readonly Chunk[], isVoid: true | undefined): void {
     const ids = new Set(chunks.map(({ id }) => id));
-    this.all = this.all.filter(({ op, id }, index) => index < this.#sent || op !== 'chunk_dropped' || !ids.has(id));
+    this.all = this.all.map((event, index) =>
+      index >= this.#sent && event.op === 'chunk_dropped' && ids.has(event.id) ? { ...event, isVoid } : event,
+    );
     this.revision++;
   }
 
@@ -67,7 +82,10 @@ export class PolledEvents {
   }
 
   *due(position: bigint): Iterable<PolledEvent> {
-    while (this.hasDue(position)) yield this.all[this.#sent++] as PolledEvent;
+    while (this.hasDue(position)) {
+      const event = this.all[this.#sent++] as PolledEvent;
+      if (!event.isVoid) yield event;
+    }
   }
 
   prune(confirmed: bigint): void {

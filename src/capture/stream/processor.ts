@@ -177,6 +177,7 @@ export class StreamProcessor {
 
   #send(route: Route, message: RowMessage, id: string): Pending {
     const transaction = this.#open;
+    if (route.chunk) this.#options.polledEvents.written(route.chunk);
     return this.#batches.changed(route, message, transaction)
       ? this.#rows.send(route, message, id, transaction)
       : undefined;
