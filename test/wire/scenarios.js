@@ -85,6 +85,8 @@ const UNMARKED = [
   ['CALL recompress_chunk(@0)', [], { before: 14 }],
   ['SELECT decompress_chunk(@0)', ['decompression public.m 0..1']],
   [`DELETE FROM m WHERE ts = ${day(0)} AND dev = 3`, rows('d', 'm', '0/3')],
+  ['SELECT compress_chunk(@1)', ['compression public.m 1..2']],
+  ['SELECT decompress_chunk(@1); ALTER TABLE m SET (timescaledb.compress = false)', ['decompression public.m 1..2']],
 ];
 
 /** Each version whose stream differs from the one before, with the settings of its markers. 2.11 has none. */

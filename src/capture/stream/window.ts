@@ -153,7 +153,9 @@ export class TransactionWindow<Other> {
     if (!chunk || !this.#limits.enabled) return false;
     const compressible = this.#options.poller.view.selected.get(chunk.source.oid)?.hypertable?.compressible;
     if (this.#markersOn) return tag === 'delete' && (chunk.status !== 0 || compressible === true);
-    return tag !== 'update' && compressible !== false;
+    // Compression may have been turned off since, which takes a decompression first.
+    const mayHaveBatches = compressible !== false || chunk.status !== 0 || this.#options.counts.of(chunk) !== undefined;
+    return tag !== 'update' && mayHaveBatches;
   }
 
   #suspects(): Suspect[] {

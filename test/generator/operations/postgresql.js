@@ -226,7 +226,7 @@ const KEYS = operations(
       ),
     ],
     'cascading-delete': [
-      { exact: true },
+      { exact: true, deletesBatches: true },
       (c) => [
         `CREATE TABLE ${c.staged} AS SELECT generate_series(1, 30) AS dev`,
         `ALTER TABLE ${c.staged} ADD PRIMARY KEY (dev)`,
