@@ -4,6 +4,7 @@ import { showGap } from '../capture/gaps/stored.ts';
 import { checkPublications } from '../capture/publications/create.ts';
 import { CatalogPoller, type CatalogView, readView } from '../capture/publications/poller.ts';
 import { requireRestrictionsHold } from '../capture/publications/restriction-check.ts';
+import type { LiveTable } from '../catalog/inventory.ts';
 import { Shapes } from '../catalog/shapes.ts';
 import { displayName } from '../change/table.ts';
 import { createDestination } from '../destination/index.ts';
@@ -99,8 +100,12 @@ export function reportTables({ server, selection, store }: SourceConnection, vie
       .filter(({ table }) => table === name)
       .map((gap) => `  - ${gap.id ? 'GAP: ' : ''}${describeGap({ ...gap, table: '' })}`);
   const tables = [...view.selected.values()];
+  const stateOf = (table: LiveTable) => {
+    if (!table.logged || !(table.owned || view.membership.placeOf(table.root))) return 'not captured';
+    return leftOut(table, view.membership) ? 'restricted' : levelOf(table, view.membership, server);
+  };
   const lines = tables.flatMap((table) => [
-    `${displayName(table)} (${table.kind}): ${leftOut(table, view.membership) ? 'restricted' : levelOf(table, view.membership, server)}`,
+    `${displayName(table)} (${table.kind}): ${stateOf(table)}`,
     ...linesOf(displayName(table)),
   ]);
   const found = new Set(tables.map(displayName));

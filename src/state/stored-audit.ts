@@ -45,8 +45,10 @@ const table = z.object({
 });
 
 export const storedAudit = z.object({
-  /** The selected hypertables, and the selected plain tables that have been published. */
+  /** The selected hypertables, and the selected plain tables that have been published or copied. */
   tables: z.array(table),
+  /** Tables that changed patterns have left out, and whose rows consumers may still hold. */
+  deselected: z.array(table.pick({ oid: true, name: true, kind: true })).optional(),
   /** The tables that were not selected, but for plain ones that were not published either. */
   unselected: z.array(z.int()),
   /** By oid: the transaction that last changed each publication, and its owner. */

@@ -81,6 +81,11 @@ describe('the plan of repairs', () => {
     expect(withoutFinished(busy, new Set([work.tasks[0].id]))).toEqual({ tasks: [], gaps: [later] });
   });
 
+  test('also closes a gap that nobody asked for, if it replaces all its rows', () => {
+    const unasked = [gap('in', span(1, 8), { requested: false }), gap('out', span(8, 10), { requested: false })];
+    expect(plan({ gaps: [...gaps, ...unasked] }).tasks[0].resync.gaps).toEqual(['a', 'b', 'c', 'd', 'in']);
+  });
+
   test('waits to be asked, unless repair is on', () => {
     const work = { gaps: [gap('a', span(0, 1), { requested: false })] };
     expect(plan(work)).toBeNull();

@@ -128,3 +128,38 @@ test('after setup, a session can create a hypertable with CREATE TABLE and then 
   );
   for (const table of ['t', 'k']) await s.expectReplay(table);
 });
+
+test('tables that the patterns leave out for a time have a gap when they are back', async () => {
+  const sql = `${PLAIN}; ${createHypertable('h')} INSERT INTO h ${grid(0, 1, 2)}`;
+  const s = await stage('new', { sql: `${sql}; CREATE TABLE other (id int PRIMARY KEY)`, config });
+  await s.start();
+  await s.audited();
+  await s.stop();
+  await s.start({
+    postgresql: { tables: { excludes: ['public.m'] } },
+    timescaledb: { hypertables: { excludes: ['public.h'] } },
+  });
+  await s.run('DELETE FROM m WHERE dev = 1', 'DELETE FROM h WHERE dev = 1');
+  expect(await s.audited()).toEqual([]);
+  await s.stop();
+  await s.start();
+  expect(await s.audited()).toEqual(['publication_interrupted public.h all', 'publication_interrupted public.m all']);
+  await s.command(['repair']);
+  expect(await s.audited()).toEqual([]);
+  for (const table of ['m', 'h']) await s.expectReplay(table, { repeats: true });
+});
+
+test('tables that were copied before they could be published have a gap once they are, and are not sent twice', async () => {
+  const s = await stage('old', { sql: `${PLAIN}; ALTER TABLE m SET UNLOGGED`, config, level: 'converging' });
+  const superuser = await s.database.connect();
+  await superuser.query(`${createHypertable('h')} INSERT INTO h ${grid(0, 0, 2)}; GRANT SELECT ON h TO ${s.role}`);
+  await s.start();
+  expect(await s.audited()).toEqual([]);
+  expect(await s.next()).toHaveLength(6);
+  await s.stop();
+  await superuser.query(`DELETE FROM m WHERE dev = 1; ALTER TABLE m SET LOGGED; ALTER TABLE h OWNER TO ${s.role}`);
+  await s.start();
+  await s.settle('m', 'h');
+  expect(await s.audited()).toEqual(['publication_interrupted public.h 0..1', 'publication_interrupted public.m all']);
+  expect(await s.next()).toEqual([]);
+});

@@ -136,6 +136,17 @@ test('a new column does not disturb the copy of a table that is divided by a has
   await expectExactReplay(s.database, tables, events());
 });
 
+test('a row with a large value that moves out of what is still to be copied gives a gap', async () => {
+  const sql = `CREATE TABLE t (k int PRIMARY KEY, v text); ALTER TABLE t ALTER v SET STORAGE EXTERNAL;
+    INSERT INTO t SELECT n, repeat('x', 4000) FROM generate_series(1, 200) n`;
+  const s = await stage('new', { sql, config: configOf() });
+  const { run } = fileRunner(s, 'exactly_once');
+  await run(50);
+  await s.run('UPDATE t SET k = 0 WHERE k = 200');
+  await run();
+  expect(JSON.parse((await s.command(['status', '--json'])).stdout).gaps).toMatchObject([{ kind: 'value_not_sent' }]);
+});
+
 test('newest first, the newest rows of every table come before the rest', async () => {
   const sql = ['a', 'b'].map((name) => `${createHypertable(name)} INSERT INTO ${name} ${grid(0, 2, 1)};`).join('');
   const s = await stage('new', { sql, config: configOf({ order: 'newest_first' }) });

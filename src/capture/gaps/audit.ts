@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { CachedTable } from '../../catalog/cache.ts';
-import type { LiveTable } from '../../catalog/inventory.ts';
+import type { LiveTable, Relation } from '../../catalog/inventory.ts';
 import { holdsRows } from '../../catalog/lookups.ts';
 import { sameName } from '../../catalog/names.ts';
 import type { Server } from '../../catalog/server.ts';
@@ -55,6 +55,7 @@ export class TableAudit {
   #latest: AuditBaseline | null;
   #byOid = new Map<number, AuditedTable>();
   #reading: CatalogReading | null = null;
+  #compared: CatalogReading | null = null;
   #pending: Unsettled[] = [];
   #isFirst = true;
   /** The plain tables that Hypertail is publishing, with whatever copy they need. */
@@ -65,7 +66,7 @@ export class TableAudit {
   readonly #truncatedBy = new Map<number, number>();
 
   constructor(options: TableAuditOptions, stored: AuditBaseline | null) {
-    const { server, names, poller } = options;
+    const { server, names, selection, poller } = options;
     this.#options = options;
     [this.stored, this.#latest] = [stored, stored];
     poller.alsoRead(columnRows, async (db, view, { horizon }, position) => {
@@ -73,6 +74,7 @@ export class TableAudit {
       this.altered = listings.altered;
       this.#reading = {
         server,
+        selection,
         view,
         listings,
         horizon,
@@ -106,8 +108,13 @@ export class TableAudit {
       // A snapshot, if one is wanted, sends the rows that a table had before the patterns selected it.
       (isNewlySelected(reading.view.selected.get(oid) as LiveTable) ? this.#arrived : this.#unsent).add(oid);
     }
-    [this.#latest, this.#reading] = [after, null];
-    this.#byOid = new Map(after.tables.map((table) => [table.oid, table]));
+    [this.#compared, this.#reading] = [reading, null];
+    this.#adopt(after);
+  }
+
+  #adopt(baseline: AuditBaseline): void {
+    this.#latest = baseline;
+    this.#byOid = new Map(baseline.tables.map((table) => [table.oid, table]));
   }
 
   /** Whether the relation has been published before, so that a copy would send its rows a second time. */
@@ -118,7 +125,7 @@ export class TableAudit {
 
   /** Makes a new start after changes have been missed. Returns the tables whose rows consumers may hold. */
   reset(): NamedTable[] {
-    const known = this.stored?.tables ?? [];
+    const known = [...(this.stored?.tables ?? []), ...(this.stored?.deselected ?? [])];
     [this.stored, this.#latest] = [null, null];
     return known.filter(({ kind, name }) => this.#options.selection.has(kind, name));
   }
@@ -127,9 +134,11 @@ export class TableAudit {
     this.#expected.add(table);
   }
 
-  /** A copy is about to send rows of the table. */
-  copying(table: number): void {
-    this.#unsent.delete(table);
+  /** A copy is about to send these relations. One that cannot be published now will have missed changes when it is. */
+  copying({ root, owned, logged }: LiveTable, relations: readonly Relation[]): void {
+    this.#unsent.delete(root.oid);
+    const oids = relations.map(({ oid }) => oid);
+    if (!(owned && logged) && this.#compared) this.#adopt(baselineOf(this.#compared, this.#latest, oids));
   }
 
   truncated(table: number, xid: number): void {

@@ -1,6 +1,7 @@
 import type { LiveChunk, LiveTable } from '../../catalog/inventory.ts';
 import type { Server } from '../../catalog/server.ts';
 import type { TableStorage } from '../../catalog/storage.ts';
+import type { Selection } from '../../config/selection.ts';
 import { precedes } from '../../postgres/visibility.ts';
 import type { AuditBaseline, AuditedChunks, AuditedTable } from '../../state/stored-audit.ts';
 import type { Listings } from '../publications/listings.ts';
@@ -12,6 +13,7 @@ import type { CatalogView } from '../publications/poller.ts';
 /** The selected tables at one moment, all from one snapshot. */
 export interface CatalogReading {
   server: Server;
+  selection: Selection;
   view: CatalogView;
   storage: ReadonlyMap<number, TableStorage>;
   listings: Pick<Listings, 'of' | 'publications'>;
@@ -51,7 +53,12 @@ function mayHaveHadInsertsOnly(
   );
 }
 
-function chunksOf(table: LiveTable, reading: CatalogReading, former: AuditedChunks): AuditedChunks {
+function chunksOf(
+  table: LiveTable,
+  reading: CatalogReading,
+  former: AuditedChunks,
+  copied: readonly number[],
+): AuditedChunks {
   const { view, listings } = reading;
   const hadInsertsOnly =
     former.hadInsertsOnly || table.chunks.some((chunk) => mayHaveHadInsertsOnly(table, chunk, former, reading));
@@ -63,23 +70,30 @@ function chunksOf(table: LiveTable, reading: CatalogReading, former: AuditedChun
       table.chunks.flatMap((chunk) => (unplaced.has(chunk) ? [] : (listings.of(chunk)?.oid ?? []))),
     ),
     unplaced: [...unplaced].map(({ id }) => id),
-    unsent: [...unplaced].flatMap((chunk) => (wasSent(former, chunk) ? [] : [chunk.id])),
+    unsent: [...unplaced].flatMap((chunk) => (wasSent(former, chunk) || copied.includes(chunk.oid) ? [] : [chunk.id])),
     ...(hadInsertsOnly && { hadInsertsOnly }),
   };
 }
 
-export function baselineOf(reading: CatalogReading, former: AuditBaseline | null): AuditBaseline {
+export const hasHadRows = ({ kind, chunks }: AuditedTable): boolean => kind === 'table' || chunks.through > 0;
+
+/** `copied` are relations whose rows are being sent although they cannot be published. */
+export function baselineOf(
+  reading: CatalogReading,
+  former: AuditBaseline | null,
+  copied: readonly number[] = [],
+): AuditBaseline {
   const { view, storage, listings, horizon } = reading;
   const formerOf = new Map(former?.tables.map((table) => [table.oid, table]));
   const tables = [...view.selected.values()].flatMap((table): AuditedTable[] => {
     const { root, schema, name, kind } = table;
     const [stored, earlier] = [storage.get(root.oid), formerOf.get(root.oid)];
     const listing = (table.logged && view.membership.placeOf(root) && listings.of(root)?.oid) || 0;
-    if (!stored || (listing === 0 && !earlier && !table.hypertable)) return [];
+    if (!stored || (listing === 0 && !earlier && !table.hypertable && !copied.includes(root.oid))) return [];
     const partitions = Object.fromEntries(
       stored.partitions.map(({ oid, file, xid }) => [oid, { file, attachedBy: xid }]),
     );
-    const chunks = chunksOf(table, reading, earlier?.chunks ?? NO_CHUNKS);
+    const chunks = chunksOf(table, reading, earlier?.chunks ?? NO_CHUNKS, copied);
     return [
       {
         oid: root.oid,
@@ -96,5 +110,8 @@ export function baselineOf(reading: CatalogReading, former: AuditBaseline | null
   const unselected = view.all.flatMap(({ hypertable, root }) =>
     !view.selected.has(root.oid) && (hypertable || view.membership.placeOf(root)) ? [root.oid] : [],
   );
-  return { tables, unselected, publications: listings.publications, horizon };
+  const deselected = [...(former?.deselected ?? []), ...(former?.tables.filter(hasHadRows) ?? [])]
+    .filter(({ kind, name }) => !reading.selection.has(kind, name))
+    .map(({ oid, name, kind }) => ({ oid, name, kind }));
+  return { tables, deselected, unselected, publications: listings.publications, horizon };
 }

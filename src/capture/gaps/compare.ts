@@ -6,7 +6,7 @@ import { displayName } from '../../change/table.ts';
 import type { Selection } from '../../config/selection.ts';
 import { precedes } from '../../postgres/visibility.ts';
 import type { AuditBaseline, AuditedChunks, AuditedColumn, AuditedTable } from '../../state/stored-audit.ts';
-import { type CatalogReading, hasSeen, NO_CHUNKS, wasSent } from './baseline.ts';
+import { type CatalogReading, hasHadRows, hasSeen, NO_CHUNKS, wasSent } from './baseline.ts';
 import type { Doubt } from './registry.ts';
 
 /** Decides, without I/O, what the difference between two audits of the selected tables means for their rows. */
@@ -46,10 +46,25 @@ export function compareAudits(
   { selection, isNewlySelected }: { selection: Selection; isNewlySelected(table: LiveTable): boolean },
 ): Finding[] {
   const earlier = new Map(before.tables.map((table) => [table.oid, table]));
-  const hasHadRows = ({ kind, chunks }: AuditedTable) => kind === 'table' || chunks.through > 0;
   const misnamed = before.tables.filter(hasHadRows).flatMap((table) => nameDoubts(table, reading, selection));
+  const reselected = (before.deselected ?? []).flatMap(({ oid, name, kind }): Doubt[] => {
+    if (!selection.has(kind, name)) return [];
+    const table = [...reading.view.selected.values()].find((one) => sameName(one, name))?.root.oid ?? oid;
+    const problem = 'the patterns left it out for a time, and its changes meanwhile were not sent';
+    return [
+      {
+        table,
+        name,
+        tableKind: kind,
+        kind: 'publication_interrupted',
+        span: null,
+        position: reading.position,
+        problem,
+      },
+    ];
+  });
   return [
-    ...misnamed.map((doubt): Finding => ({ is: 'doubt', doubt })),
+    ...[...misnamed, ...reselected].map((doubt): Finding => ({ is: 'doubt', doubt })),
     ...after.tables.flatMap((now) => {
       const [then, table] = [earlier.get(now.oid), reading.view.selected.get(now.oid) as LiveTable];
       if (then) return [...changes(then, now, table, before, reading)];

@@ -24,7 +24,7 @@ export function interruptionDoubts(piece: CopyPiece, position: bigint): Doubt[] 
       piece,
       position,
       'copy_interrupted',
-      'a copy was interrupted and made again, and without a key its rows may be there twice',
+      'a copy was interrupted or could not be made at first, and without a key its rows may be there twice',
     ),
   ];
 }

@@ -19,6 +19,12 @@ export interface RowLocation {
   timeIndex: number;
 }
 
+export interface MergedOutput {
+  send(change: Change): Pending;
+  /** The row is sent for the first time, but the stream lacks its large values. */
+  incomplete(change: RowChange, location: RowLocation): void;
+}
+
 /** A copy whose snapshot has been taken. */
 export interface OpenCopy {
   table: number;
@@ -161,7 +167,7 @@ export class SnapshotMerger {
   }
 
   /** Sends a change on, leaves it to a copy that shows its effect, or holds it until the row that it changes is sent. */
-  pass(change: RowChange, location: RowLocation, next: { send(change: Change): Pending }): Pending {
+  pass(change: RowChange, location: RowLocation, next: MergedOutput): Pending {
     const wait = this.#paused?.table === location.table ? this.#paused.until : this.#copyToWaitFor(change, location);
     if (wait) return wait.opened.then(() => this.pass(change, location, next));
     if (!location.chunk) this.#noteWrite(location.table, change);
@@ -171,6 +177,7 @@ export class SnapshotMerger {
     const newIsLeft = before && after ? this.#isLeftToCopy(change, location, after) : oldIsLeft;
     if (oldIsLeft === newIsLeft) return oldIsLeft ? undefined : next.send(change);
     // An update that crosses the edge of what has been copied.
+    if (oldIsLeft && after?.hasUnchanged) next.incomplete(change, location);
     return next.send(oldIsLeft ? { ...change, op: 'insert', before: null } : { ...change, op: 'delete', after: null });
   }
 

@@ -20,7 +20,7 @@ import { axisOf, placer, stillFits } from './axis.ts';
 import { axisDoubt, interruptionDoubts, snapshotDoubts } from './doubts.ts';
 import { MarkCounter } from './marks.ts';
 import type { OpenCopy, SnapshotMerger } from './merger.ts';
-import { type CopyPiece, describePiece, othersCovered } from './pieces.ts';
+import { type CopyPiece, describePiece, othersCovered, relationsOf } from './pieces.ts';
 import type { CopyAttempt, CopyQueue } from './queue.ts';
 import type { PieceReader } from './reader.ts';
 import { pieceResync } from './resync.ts';
@@ -158,7 +158,7 @@ export class PieceCopier {
     const attempt = queue.begin(task, { range, snapshot, position, isOrdered, resyncs });
     if (resyncs && !piece.table.hypertable) queue.takeVoided(task, range);
     else queue.take([task, ...alsoCovers], range);
-    audit.copying(task.table);
+    audit.copying(piece.table, relationsOf(piece));
     return { attempt, copy: merger.open(task, attempt), table, filter };
   }
 

@@ -1,6 +1,6 @@
 import type { LiveTable } from '../../catalog/inventory.ts';
 import { nameKey } from '../../catalog/names.ts';
-import { ALL_TIME, type Span } from '../../catalog/time.ts';
+import { ALL_TIME, covers, type Span } from '../../catalog/time.ts';
 import type { Selection } from '../../config/selection.ts';
 import type { OwedCopies } from '../../ops/status.ts';
 import type { CopyTask, StoredGap, StreamState } from '../../state/schema.ts';
@@ -48,7 +48,15 @@ export function planRepairs({ tasks, gaps }: Work, facts: RepairFacts): Work | n
   for (const gap of due.filter((one) => !moot.includes(one))) {
     byTable.set(nameKey(gap.name), [...(byTable.get(nameKey(gap.name)) ?? []), gap]);
   }
-  const added = [...byTable].map(([key, ofTable]) => repairTask(ofTable, byName.get(key), hidesTime(byName.get(key))));
+  const added = [...byTable].map(([key, ofTable]) => {
+    const covering = ofTable.map(spanOfGap);
+    // A gap that nobody asked to repair ends too if its rows are replaced anyway.
+    const isWithin = (gap: StoredGap) =>
+      nameKey(gap.name) === key &&
+      !ofTable.includes(gap) &&
+      union(covering).some((span) => covers(span, spanOfGap(gap)));
+    return repairTask([...ofTable, ...gaps.filter(isWithin)], byName.get(key), hidesTime(byName.get(key)));
+  });
   if (kept.length === tasks.length && added.length + moot.length === 0) return null;
   return { tasks: [...kept, ...added], gaps: gaps.filter((gap) => !moot.includes(gap)) };
 }

@@ -17,7 +17,7 @@ import type { Queryable } from '../../postgres/sql.ts';
 import { recordChunkGap } from '../batches/gaps.ts';
 import type { TableAudit } from '../gaps/audit.ts';
 import type { GapRegistry } from '../gaps/registry.ts';
-import type { SnapshotMerger } from '../snapshot/merger.ts';
+import type { MergedOutput, SnapshotMerger } from '../snapshot/merger.ts';
 import type { ChangeEmitter } from './emitter.ts';
 import type { Route } from './routes.ts';
 
@@ -37,6 +37,13 @@ export interface RowSenderOptions {
 export class RowSender {
   readonly #options: RowSenderOptions;
   readonly #latest = new WeakMap<CachedTable, Shape>();
+  readonly #merged: MergedOutput = {
+    send: (change) => this.#options.emitter.send(change),
+    incomplete: ({ table: name, lsn: position }, { table, chunk }) => {
+      const problem = 'an update moved a row that was not copied yet, and PostgreSQL did not send its large values';
+      this.#options.gaps.record({ table, name, kind: 'value_not_sent', span: chunk?.span ?? null, position, problem });
+    },
+  };
 
   constructor(options: RowSenderOptions) {
     this.#options = options;
@@ -145,7 +152,11 @@ export class RowSender {
     };
     const { oid } = route.source as CachedTable;
     if (!merger.watches(oid)) return emitter.send(change);
-    return merger.pass(change, { table: oid, chunk: route.chunk, timeIndex: route.shape?.timeIndex ?? -1 }, emitter);
+    return merger.pass(
+      change,
+      { table: oid, chunk: route.chunk, timeIndex: route.shape?.timeIndex ?? -1 },
+      this.#merged,
+    );
   }
 
   async #sendBatch(route: Route, message: RowMessage, id: string, transaction: Transaction): Promise<void> {

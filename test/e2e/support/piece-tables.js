@@ -57,14 +57,15 @@ export async function keepChanging(database, tables, rows, seed) {
   let isStopped = false;
   const writing = (async () => {
     for (let fresh = rows + 1; !isStopped; fresh++) {
-      const [name, { k, type }] = random.pick(Object.entries(tables));
+      const [name, { k, type, needsFullEdition }] = random.pick(Object.entries(tables));
       const where = `WHERE k = ${k(1 + random.below(rows))}`;
       // A row cannot be moved to another chunk.
       const moved = type === 'timestamptz' ? `k + interval '1 second'` : k(fresh);
       const statement = random.pick([
         `INSERT INTO ${name} VALUES (${k(fresh)}, 0, 0)`,
         `UPDATE ${name} SET val = val + 1 ${where}`,
-        `UPDATE ${name} SET k = ${moved} ${where}`,
+        // TimescaleDB refuses to change the key of a compressed row.
+        ...(needsFullEdition ? [] : [`UPDATE ${name} SET k = ${moved} ${where}`]),
         `DELETE FROM ${name} ${where}`,
       ]);
       await client.query(`${statement}; SELECT pg_sleep(0.004)`);
