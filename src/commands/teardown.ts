@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { findPublications } from '../capture/publications/create.ts';
 import { managedNames } from '../capture/publications/names.ts';
+import { lockPool } from '../capture/publications/pool.ts';
 import { requireUndoRight, restoreIdentities, undoSetup } from '../capture/publications/setup/undo.ts';
 import { releaseCompressedRelations, unpublishFormer } from '../capture/publications/unpublish.ts';
 import { HypertailError } from '../errors.ts';
@@ -40,6 +41,7 @@ async function removeShared(connection: SourceConnection, log: Logger): Promise<
   const released = await releaseCompressedRelations(connection, log);
   if (released > 0) restored.push(`Restored the replica identity of ${released} compressed relations`);
   return database.transaction('BEGIN', async (db) => {
+    await lockPool(db, names);
     const existing = await findPublications(db, [names.configured, ...managedNames(names)]);
     const isUsers = existing.has(names.configured) && (borrowed || names.main !== names.configured);
     if (isUsers) await restoreUsersComment(db, names);

@@ -55,9 +55,11 @@ async function unreadLoss(connection: SourceConnection, { timeout }: SourceConfi
   if (isKnown && (await findPublications(database, [names.configured])).size > 0) return null;
   const others = await unreadElsewhere(connection, slot, timeout * 1000);
   if (!others) return null;
+  const problem = `The slot ${slot.name} ${slot.activePid ? 'is in use, and may have' : 'has'} unread changes that the publication ${names.configured} does not carry`;
+  if (isKnown) return { problem: `${problem}, because it has been dropped`, remedy: `Set ${GO_ON}` };
   const candidates = others.length > 0 ? ` (${others.join(' or ')})` : '';
   return {
-    problem: `The slot ${slot.name} ${slot.activePid ? 'is in use, and may have' : 'has'} unread changes that the publication ${names.configured} does not carry`,
+    problem,
     remedy: `Set postgresql.publication.name to the publication that the slot was read with${candidates}, or set ${GO_ON}`,
   };
 }

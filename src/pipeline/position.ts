@@ -1,6 +1,6 @@
 /**
- * A position names a message's location in the stream: `SYSTEM.TIMELINE/CURSOR`, where the cursor is the message's id.
- * A message that has no such location, as a copied row has none, gets the cursor before it and `~` with a unique suffix.
+ * A position names a message's place in the stream: `SYSTEM.TIMELINE/CURSOR`, where the cursor is the message's id.
+ * A message that has no such place, as a copied row has none, gets the cursor before it and `~` with a unique suffix.
  * Either may end with `~@` and a mark that says how far copies had got.
  */
 

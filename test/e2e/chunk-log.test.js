@@ -31,6 +31,13 @@ test('the debug log says why a chunk was published, copied or skipped', async ()
   await logged(s, `Skipping the changes of ${foreign}: other.m is not selected`);
 });
 
+test('the debug log names a chunk that the event trigger published', async () => {
+  const s = await stage('new', { sql: createHypertable('m'), config });
+  await s.start();
+  await s.run(`INSERT INTO m ${grid(0, 0, 1)}`);
+  await logged(s, `Streaming the changes of ${await chunksOf(s, 'm')} as those of public.m`);
+});
+
 testOn(['full-new'], 'the debug log says that compression only moved a chunk’s rows', async (edition) => {
   const s = await stage(edition, { sql: sql + compressible('m'), config });
   await s.start();

@@ -58,7 +58,10 @@ testOn(APACHE, 'a slot that was made by hand and holds no change is taken', asyn
   expect(await s.eventsOf(`INSERT INTO t ${grid(0, 0, 1)}`)).toEqual(['c public.t 0/1=0']);
   await s.stop();
   await s.run('DROP PUBLICATION pg_ts_streamer', 'DELETE FROM t');
-  await expectRefusal(s, /has unread changes that the publication pg_ts_streamer does not carry/);
+  await expectRefusal(
+    s,
+    /has unread changes that the publication pg_ts_streamer does not carry, because it has been dropped/,
+  );
 });
 
 testOn(['old'], 'positions that a dump restores into another cluster skip nothing', async (edition) => {

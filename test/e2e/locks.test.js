@@ -1,5 +1,6 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
-import { postgres } from '../rig/index.js';
+import { postgres, waitFor } from '../rig/index.js';
 import { COLUMNS, compressible, createHypertable, day, grid } from './support/replay.js';
 import { eventsOn, inOpenTransaction } from './support/sessions.js';
 import { APACHE, FULL, stage, testOn } from './support/stage.js';
@@ -144,3 +145,21 @@ testOn(FULL.slice(1), 'a long reader of newly compressed chunks holds nobody bac
   expect((await s.command(['teardown'])).stdout).toContain('Restored the replica identity of 8 compressed relations');
   expect(await s.database.rows(full)).toEqual([]);
 });
+
+testOn(
+  ['old', 'full-old'],
+  'teardown waits for a backfill, and leaves nothing that refers to its publications',
+  async (edition) => {
+    const s = await stage(edition, { sql: createHypertable('m') });
+    const backfill = await s.database.connect();
+    await backfill.query(`BEGIN; INSERT INTO m ${grid(0, 0, 1)}`);
+    const teardown = s.command(['teardown']);
+    const slot = `SELECT FROM pg_replication_slots WHERE slot_name = '${s.slot}'`;
+    await waitFor(async () => (await s.database.rows(slot)).length === 0);
+    // The slot goes first. Without a wait, the publications would follow at once.
+    expect(await Promise.race([teardown, sleep(1000, 'waiting')])).toBe('waiting');
+    await backfill.query('COMMIT');
+    expect(await teardown).toMatchObject({ code: 0 });
+    expect(await s.database.rows('SELECT FROM pg_publication_rel')).toEqual([]);
+  },
+);

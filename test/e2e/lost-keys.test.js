@@ -99,3 +99,20 @@ testOn(APACHE, 'a key that is replaced in one statement, or given back, has its 
   const atOnce = 'ALTER TABLE m DROP CONSTRAINT m_pkey, ADD CONSTRAINT m_key PRIMARY KEY (ts, dev)';
   expect(await s.eventsOf(`${atOnce}; UPDATE m SET val = 2`)).toEqual(['u public.m 0/1=2']);
 });
+
+testOn(
+  APACHE,
+  'with setup, a writer whose snapshot is older than the loss of a key can update its new chunk',
+  async (edition) => {
+    const sql = `${createHypertable('keyed')} ${createHypertable('whole')} ALTER TABLE whole REPLICA IDENTITY FULL`;
+    const s = await stage(edition, { sql });
+    const writer = await s.database.connect();
+    for (const table of ['keyed', 'whole']) {
+      await writer.query('BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1');
+      await s.run(`ALTER TABLE ${table} REPLICA IDENTITY NOTHING`);
+      await writer.query(`INSERT INTO ${table} ${grid(0, 0, 1)}`);
+      expect((await writer.query(`UPDATE ${table} SET val = 1`)).rowCount).toBe(1);
+      await writer.query('COMMIT');
+    }
+  },
+);

@@ -5,10 +5,11 @@ import type { LiveTable } from '../../catalog/inventory.ts';
 import type { Server } from '../../catalog/server.ts';
 import { qualified } from '../../postgres/sql.ts';
 
-function causeOf({ primaryKey, hasIdentityIndex, hasVirtualColumn, root }: LiveTable): string {
+function causeOf({ primaryKey, hasIdentityIndex, hasVirtualColumn, generatedColumns, root }: LiveTable): string {
   if (root.replicaIdentity === 'f' && hasVirtualColumn)
     return 'its replica identity FULL has a virtual column, which cannot be published';
-  if (hasIdentityIndex) return 'its identity index has a generated column, which is not streamed before PostgreSQL 18';
+  if (hasIdentityIndex && generatedColumns.length > 0)
+    return 'its identity index has a generated column, which is not streamed before PostgreSQL 18';
   if (primaryKey === 'generated')
     return 'its primary key has a generated column, which is not streamed before PostgreSQL 18';
   if (primaryKey === 'deferrable')

@@ -4,6 +4,7 @@
  */
 
 import type { Server } from '../../catalog/server.ts';
+import { lockKeySql } from '../../postgres/locks.ts';
 import { doBlock, literal, type Queryable, rows } from '../../postgres/sql.ts';
 import { OPENED_SQL, POOL_COMMENT } from '../../state/comments.ts';
 import type { StreamState } from '../../state/schema.ts';
@@ -43,6 +44,16 @@ BEGIN
   END LOOP;
 END
 `);
+
+/** The advisory lock of a transaction that is using the publication. `name` is SQL. */
+export const poolLockSql = (name: string): string => lockKeySql(`'pool ' || ${name}`);
+
+/** Before PostgreSQL 15, DROP PUBLICATION does not wait for a transaction that has added a table, and orphans its row. */
+export async function lockPool(db: Queryable, names: PublicationNames): Promise<void> {
+  await db.query(`SELECT pg_advisory_xact_lock(${poolLockSql('name')}) FROM unnest($1::text[]) name`, [
+    poolNames(names),
+  ]);
+}
 
 export const namesSql = (names: readonly string[]): string => `ARRAY[${names.map(literal).join(', ')}]::name[]`;
 

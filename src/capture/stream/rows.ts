@@ -103,10 +103,12 @@ export class RowSender {
     if (name === route.name) return undefined;
     route.name = name;
     route.selected = this.#options.selection.has(source.kind, name);
-    if (!route.selected)
-      this.#options.log.debug(
-        `Skipping the changes of ${displayName(route.relation)}: ${displayName(name)} is not selected`,
-      );
+    const [relation, table] = [displayName(route.relation), displayName(name)];
+    this.#options.log.debug(
+      route.selected
+        ? `Streaming the changes of ${relation} as those of ${table}: it is in a publication`
+        : `Skipping the changes of ${relation}: ${table} is not selected`,
+    );
     route.table = route.shape?.named(source, name) ?? null;
     return this.#options.audit.beforeRows(source, name, transaction.xid);
   }

@@ -3,13 +3,12 @@
 import { FOLLOWED_CATALOG } from '../../../catalog/catalog-rows.ts';
 import { identitySql } from '../../../catalog/inventory.ts';
 import { CATALOG_SCHEMA, type Server } from '../../../catalog/server.ts';
-import { lockKeySql } from '../../../postgres/locks.ts';
 import { dollarQuoted, identifier, literal } from '../../../postgres/sql.ts';
 import { OPENED_SQL } from '../../../state/comments.ts';
 import { SETUP_SCHEMA } from '../../../state/setup-record.ts';
 import { publishesSchemas } from '../membership.ts';
 import { dropTriggerName, type PublicationNames, triggerName } from '../names.ts';
-import { namesSql } from '../pool.ts';
+import { namesSql, poolLockSql } from '../pool.ts';
 
 export const functionName = (trigger: string): string => `${SETUP_SCHEMA}.${identifier(trigger)}()`;
 
@@ -87,12 +86,16 @@ const followGainedKeys = (server: Server) => `
         AND (${listed('keyless', 'c.oid')} OR ${inSchemaOf(server, 'keyless', 'c')}));
   END LOOP;`;
 
+/** A transaction's snapshot can be older than the loss of the root's key. The function reads the current catalog. */
+const MAY_HAVE_LOST_KEY = `current_setting('transaction_isolation') IN ('repeatable read', 'serializable')
+          AND CASE r.relreplident WHEN 'f' THEN r.xmax <> 0 ELSE pg_get_replica_identity_index(r.oid) IS NULL END`;
+
 const followNewChunks = (server: Server, { inserts }: PublicationNames) => `
   -- A chunk that already has rows is left to Hypertail, which copies it.
   IF is_timescale AND tg_event <> 'sql_drop' AND tg_tag NOT LIKE '% EXTENSION' THEN
     BEGIN
       FOR made IN
-        SELECT c.oid AS chunk, ${identitySql('r')} <> 'none' AS has_key,
+        SELECT c.oid AS chunk, ${identitySql('r')} <> 'none' AS has_key, ${MAY_HAVE_LOST_KEY} AS may_have_lost_key,
           coalesce(a.user_view_schema, h.schema_name) AS user_schema, coalesce(a.user_view_name, h.table_name) AS user_table
         FROM pg_inherits i JOIN pg_class c ON c.oid = i.inhrelid JOIN pg_class r ON r.oid = i.inhparent
         JOIN pg_namespace n ON n.oid = r.relnamespace
@@ -108,6 +111,7 @@ const followNewChunks = (server: Server, { inserts }: PublicationNames) => `
             json_array_elements(split_part(obj_description(i.oid, 'pg_publication'), E'\\n', 1)::json -> 'slots') slot,
             (SELECT made.user_schema, made.user_table) AS named (user_schema, user_table)
           WHERE pubname = ${literal(inserts)} AND ${matches('includes')} AND NOT ${matches('excludes')});
+        CONTINUE WHEN made.has_key AND made.may_have_lost_key;
         IF made.has_key THEN add_keyed := add_keyed || made.chunk;
         ELSIF NOT ${listed('keyless', 'made.chunk')} THEN add_keyless := add_keyless || made.chunk;
         END IF;
@@ -126,7 +130,7 @@ const PUBLISH = `
       ORDER BY pubname IS DISTINCT FROM current_setting(wanted.setting, true), pubname
     LOOP
       BEGIN
-        CONTINUE WHEN NOT pg_try_advisory_xact_lock(${lockKeySql("'pool ' || publication")});
+        CONTINUE WHEN NOT pg_try_advisory_xact_lock(${poolLockSql('publication')});
         EXECUTE format('ALTER PUBLICATION %I ADD TABLE %s', publication,
           (SELECT string_agg(DISTINCT 'ONLY ' || member::regclass, ', ') FROM unnest(wanted.members) member));
         PERFORM set_config(wanted.setting, publication, true);

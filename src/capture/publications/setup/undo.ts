@@ -23,7 +23,7 @@ const STILL_FULL = `
   SELECT oid::regclass::text AS name, ARRAY(SELECT oid UNION SELECT inhrelid FROM pg_inherits WHERE inhparent = oid) AS relations
   FROM pg_class WHERE oid = $1 AND relreplident = 'f'`;
 
-/** Runs while the trigger is still in location, which stops publishing the updates of each table that loses its identity. */
+/** Runs while the trigger is still in place, which stops publishing the updates of each table that loses its identity. */
 export async function restoreIdentities(options: ViewOptions, log: Logger): Promise<string[]> {
   const { database, names } = options;
   const lines: string[] = [];
