@@ -53,6 +53,8 @@ export const storedAudit = z.object({
   unselected: z.array(z.int()),
   /** By oid: the transaction that last changed each publication, and its owner. */
   publications: z.record(z.string(), z.tuple([z.int(), z.int()])),
+  /** Only the full edition can merge and split chunks, which is what these are needed for. */
+  latestIds: z.object({ chunk: z.int(), slice: z.int() }).optional(),
   /** No transaction older than this was running. */
   horizon: z.int(),
 });

@@ -163,3 +163,35 @@ test('tables that were copied before they could be published have a gap once the
   expect(await s.audited()).toEqual(['publication_interrupted public.h 0..1', 'publication_interrupted public.m all']);
   expect(await s.next()).toEqual([]);
 });
+
+testOn(
+  FULL,
+  'as owner, a chunk that is made and merged away unseen is a gap, and a plain merge is none',
+  async (edition) => {
+    const s = await stage(edition, {
+      sql: `${createHypertable('m')} INSERT INTO m ${grid(0, 5, 1)}`,
+      config,
+      level: 'converging',
+    });
+    async function mergeAt(n) {
+      const [a, b] = await s.database.rows(`SELECT format('%I.%I', chunk_schema, chunk_name) AS name
+      FROM timescaledb_information.chunks WHERE range_start >= ${day(n)} ORDER BY range_start`);
+      await s.run(`CALL merge_chunks('${a.name}', '${b.name}')`);
+    }
+    await s.start();
+    await s.audited();
+    await s.stop();
+    await mergeAt(0);
+    await mergeAt(0);
+    await s.start();
+    expect(await s.audited()).toEqual([]);
+    await s.stop();
+    await s.run(`SELECT drop_chunks('m', newer_than => ${day(5)})`, `INSERT INTO m ${grid(5, 5, 2, 7)}`);
+    await mergeAt(4);
+    await s.start();
+    expect(await s.audited()).toEqual(['chunk_merged public.m 4..6']);
+    await s.command(['repair']);
+    expect(await s.audited()).toEqual([]);
+    await s.expectReplay('m', { repeats: true });
+  },
+);

@@ -17,6 +17,8 @@ const RULES = {
   // can be read from it afterwards only if that was new rows, in later transactions.
   chunk_split: ({ isOwner, done }) =>
     isOwner && after(done, ({ splits }) => splits).some((one) => !onlyAddsRows(one) || one.joins),
+  // Other sequences make and drop chunks all the time, and as owner a merge cannot be told from one that took those in.
+  chunk_merged: ({ isOwner, done }) => isOwner && done.some(({ name }) => /merge_chunks|and-merge|split/.test(name)),
   missed_batch_insert: ({ isOwner, done }) =>
     isOwner &&
     (done.some(({ name }) => name.includes('compact')) ||

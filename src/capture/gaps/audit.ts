@@ -1,5 +1,6 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { CachedTable } from '../../catalog/cache.ts';
+import { readChunkIds } from '../../catalog/chunk-ids.ts';
 import type { LiveTable, Relation } from '../../catalog/inventory.ts';
 import { holdsRows } from '../../catalog/lookups.ts';
 import { sameName } from '../../catalog/names.ts';
@@ -79,6 +80,7 @@ export class TableAudit {
         listings,
         horizon,
         position,
+        ...(server.fullEdition && (await readChunkIds(db, this.#latest?.latestIds))),
         storage: await readStorage(db, [...view.selected.keys()]),
       };
     });

@@ -1,3 +1,4 @@
+import type { LatestIds } from '../../catalog/chunk-ids.ts';
 import type { LiveChunk, LiveTable } from '../../catalog/inventory.ts';
 import type { Server } from '../../catalog/server.ts';
 import type { TableStorage } from '../../catalog/storage.ts';
@@ -17,6 +18,9 @@ export interface CatalogReading {
   view: CatalogView;
   storage: ReadonlyMap<number, TableStorage>;
   listings: Pick<Listings, 'of' | 'publications'>;
+  latestIds?: LatestIds;
+  /** Since the last audit, some hypertable has had a chunk that is gone again. */
+  hadUnseenChunks?: boolean;
   horizon: number;
   /** After the commit of all that it shows. */
   position: bigint;
@@ -113,5 +117,5 @@ export function baselineOf(
   const deselected = [...(former?.deselected ?? []), ...(former?.tables.filter(hasHadRows) ?? [])]
     .filter(({ kind, name }) => !reading.selection.has(kind, name))
     .map(({ oid, name, kind }) => ({ oid, name, kind }));
-  return { tables, deselected, unselected, publications: listings.publications, horizon };
+  return { tables, deselected, unselected, publications: listings.publications, latestIds: reading.latestIds, horizon };
 }

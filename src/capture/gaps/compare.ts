@@ -7,6 +7,7 @@ import type { Selection } from '../../config/selection.ts';
 import { precedes } from '../../postgres/visibility.ts';
 import type { AuditBaseline, AuditedChunks, AuditedColumn, AuditedTable } from '../../state/stored-audit.ts';
 import { type CatalogReading, hasHadRows, hasSeen, NO_CHUNKS, wasSent } from './baseline.ts';
+import { levelOf } from './limits.ts';
 import type { Doubt } from './registry.ts';
 
 /** Decides, without I/O, what the difference between two audits of the selected tables means for their rows. */
@@ -157,6 +158,11 @@ function* changes(
       };
   }
 
+  for (const { name, span } of mayHideChunks(table, then.chunks, before.horizon, reading)) {
+    const problem = `its chunk ${name} was merged or split, and may have taken in one that was never published`;
+    yield { is: 'doubt', doubt: doubt('chunk_merged', problem, span) };
+  }
+
   const partitions = reading.storage.get(now.oid)?.partitions ?? [];
   const rewritten =
     then.file !== now.file || partitions.some(({ oid, file }) => (then.partitions[oid]?.file ?? file) !== file);
@@ -210,6 +216,15 @@ const optionsChanged = (before: AuditBaseline, { publications }: CatalogReading[
     const former = before.publications[oid];
     return former !== undefined && former[0] !== changedBy && former[1] === owner;
   });
+
+/** Without the event trigger, a chunk can be made, written and merged into another before it is ever seen. */
+function mayHideChunks(table: LiveTable, then: AuditedChunks, horizon: number, reading: CatalogReading): LiveChunk[] {
+  if (!reading.hadUnseenChunks || levelOf(table, reading.view.membership, reading.server) === 'complete') return [];
+  const wasReshaped = ({ slicedBy, madeBy }: LiveChunk) => slicedBy !== madeBy && !precedes(slicedBy, horizon);
+  return table.hypertable?.dimensions.length === 1
+    ? table.chunks.filter((chunk) => wasSent(then, chunk) && wasReshaped(chunk))
+    : [];
+}
 
 /** An interruption counts when it begins, so that it shows at once, and when it ends, so that a repair follows it. */
 function wasInterrupted(
