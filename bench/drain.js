@@ -16,7 +16,7 @@ const ACTIVE = 'SELECT FROM pg_replication_slots WHERE slot_name = $1 AND active
 /** Start-up ends when the contender takes the slot, or for a snapshot at its first row. */
 export async function startUp(job) {
   const hasBegun = async () =>
-    job.contender.readsTable ? job.target.progress() > 0 : (await job.database.rows(ACTIVE, [SLOT])).length > 0;
+    job.contender.readsTable ? (await job.target.progress()) > 0 : (await job.database.rows(ACTIVE, [SLOT])).length > 0;
   while (!hasFinished(job) && !(await hasBegun())) {
     if (job.seconds() > PATIENCE_SECONDS) throw new Error('It did not start.');
     await sleep(START_POLL_MS);
