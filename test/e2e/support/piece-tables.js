@@ -45,7 +45,8 @@ export function createTables(tables, rows) {
   const statements = Object.entries(tables).flatMap(([name, { type, k, key, options = '', rest, after }]) => [
     `CREATE TABLE ${name} (k ${type}, dev int, val int${key ? `, PRIMARY KEY (${key})` : ''}) ${options}`,
     rest?.(name),
-    `INSERT INTO ${name} SELECT ${k('n')}, n % 3, 0 FROM generate_series(1, ${rows}) n`,
+    // Most rows have the same dev, so that no table can be divided by it.
+    `INSERT INTO ${name} SELECT ${k('n')}, greatest(n % 20 - 17, 0), 0 FROM generate_series(1, ${rows}) n`,
     after?.(name),
   ]);
   return ['CREATE SCHEMA parts', ...statements.filter(Boolean)].join(';');
