@@ -1,6 +1,6 @@
 import type { Server } from '../../catalog/server.ts';
 import type { Shapes } from '../../catalog/shapes.ts';
-import { ALL_TIME, covers, LATEST, type Span } from '../../catalog/time.ts';
+import { ALL_TIME, covers, type Span } from '../../catalog/time.ts';
 import type { Config } from '../../config/schema.ts';
 import { hidesColumn } from '../../config/selection.ts';
 import { type Queryable, rows } from '../../postgres/sql.ts';
@@ -93,7 +93,7 @@ export class PieceCutter {
       const ordinals = await findCuts(db, piece, axis, isIndexed(axis) ? wanted : capped);
       // A value that is found twice has more rows than a piece should.
       if (new Set(ordinals).size < ordinals.length && axis !== axes.at(-1)) continue;
-      const needsTop = ordinals.length > 0 && !newestFirst && !table.hypertable && range.end === LATEST;
+      const needsTop = ordinals.length > 0 && !newestFirst && !table.hypertable;
       const top = needsTop && isIndexed(axis) && covers(range, ALL_TIME) ? await findTop(db, piece, axis) : null;
       return { axis, ordinals, isComplete: ordinals.length < CUTS, top };
     }

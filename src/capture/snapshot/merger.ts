@@ -9,7 +9,7 @@ import { Latch } from '../../waiting.ts';
 import { AttachedWrites } from './attached-writes.ts';
 import { placer } from './axis.ts';
 import type { CopyAttempt, CopyQueue } from './queue.ts';
-import { asResend } from './ranges.ts';
+import { resent } from './ranges.ts';
 
 /** Where a streamed row is. */
 export interface RowLocation {
@@ -217,7 +217,7 @@ export class SnapshotMerger {
     for (const copy of this.#copies) {
       if (copy.table !== location.table || copy.done.isOpen || !isVoided(copy.range, copy.chunk)) continue;
       this.#queue.forgetSkip(copy.range.skip);
-      copy.range = asResend([copy.range])[0] as CopyRange;
+      copy.range = resent(copy.range);
     }
   }
 

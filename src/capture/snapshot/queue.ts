@@ -5,7 +5,7 @@ import { switchesFor } from '../../config/selection.ts';
 import type { CopyRange, CopyTask, StoredAttempt, StreamState } from '../../state/schema.ts';
 import { divideAt } from './marks.ts';
 import type { CopyPiece } from './pieces.ts';
-import { asResend, subtract } from './ranges.ts';
+import { asResend, resent, subtract } from './ranges.ts';
 
 /** A range that is being copied, or whose copy a restart could still undo. Only the queue changes it. */
 export type CopyAttempt = Readonly<StoredAttempt>;
@@ -168,7 +168,7 @@ export class CopyQueue {
 
   /** A row has changed in the range that has this count, so the count no longer says which rows the sink holds. */
   forgetSkip(skip: CopyRange['skip']): void {
-    const without = (range: CopyRange) => (range.skip === skip ? (asResend([range])[0] as CopyRange) : range);
+    const without = (range: CopyRange) => (range.skip === skip ? resent(range) : range);
     for (const task of this.#tasks.values()) task.ranges = task.ranges.map(without);
     for (const attempt of this.#attempts.keys()) attempt.range = without(attempt.range);
     this.#changed();

@@ -39,8 +39,10 @@ export const intersect = (a: CopyRange, b: CopyRange): boolean =>
 /** Whether copying `piece` sends all the rows that `range` has within the piece's span. */
 const reaches = (piece: CopyRange, range: CopyRange): boolean => (piece.relation ?? range.relation) === range.relation;
 
-export const asResend = (ranges: readonly CopyRange[]): CopyRange[] =>
-  ranges.map(({ skip, ...range }) => (range.resend && !skip ? range : { ...range, resend: true, interrupted: true }));
+export const resent = ({ skip, ...range }: CopyRange): CopyRange =>
+  range.resend && !skip ? range : { ...range, resend: true, interrupted: true };
+
+export const asResend = (ranges: readonly CopyRange[]): CopyRange[] => ranges.map(resent);
 
 export const subtract = (ranges: readonly CopyRange[], piece: CopyRange): CopyRange[] =>
   ranges.flatMap((range) => {

@@ -49,12 +49,10 @@ export function planRepairs({ tasks, gaps }: Work, facts: RepairFacts): Work | n
     byTable.set(nameKey(gap.name), [...(byTable.get(nameKey(gap.name)) ?? []), gap]);
   }
   const added = [...byTable].map(([key, ofTable]) => {
-    const covering = ofTable.map(spanOfGap);
+    const covering = union(ofTable.map(spanOfGap));
     // A gap that nobody asked to repair ends too if its rows are replaced anyway.
     const isWithin = (gap: StoredGap) =>
-      nameKey(gap.name) === key &&
-      !ofTable.includes(gap) &&
-      union(covering).some((span) => covers(span, spanOfGap(gap)));
+      nameKey(gap.name) === key && !ofTable.includes(gap) && covering.some((span) => covers(span, spanOfGap(gap)));
     return repairTask([...ofTable, ...gaps.filter(isWithin)], byName.get(key), hidesTime(byName.get(key)));
   });
   if (kept.length === tasks.length && added.length + moot.length === 0) return null;
